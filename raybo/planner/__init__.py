@@ -1,0 +1,1 @@
+"""What to run next. Only `problem` and `history` can be imported without loading torch."""

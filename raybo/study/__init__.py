@@ -1,0 +1,1 @@
+"""The study: ask and tell, its records, and their storage."""

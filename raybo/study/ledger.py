@@ -1,0 +1,129 @@
+"""The state of a study, folded from its log of events. docs/storage.md lists the events."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from raybo.planner.history import Proposal, Record, Result, State, Timing
+from raybo.space import Values
+from raybo.study.storage import Event
+
+
+@dataclass
+class JobRecord:
+    """All that is known of one job."""
+
+    id: int
+    trial: int
+    proposal: Proposal
+    held: bool
+    """A driver ends this job, and requeues it after a crash. Others end at their last result."""
+    paid: int
+    """Steps up to this one were charged to an interrupted job, and are redone free."""
+    began: float
+    told: dict[int, float] = field(default_factory=dict)
+    seconds: dict[int, float] = field(default_factory=dict)
+    outcome: str | None = None
+
+    @property
+    def step(self) -> int:
+        """The last step that it ran."""
+        return max(self.told, default=self.proposal.start)
+
+
+class Ledger:
+    """Applies events; it neither checks nor stores them."""
+
+    def __init__(self) -> None:
+        self.seq = 0
+        self.records: list[Record] = []
+        self.jobs: list[JobRecord] = []
+        self.running: dict[int, JobRecord] = {}
+        self.waiting: dict[int, JobRecord] = {}
+        """Each waiting trial's interrupted job."""
+        self.asked_trials = 0
+        self.charged = 0.0
+        self.steps_redone = 0
+
+    def apply(self, event: Event) -> None:
+        self.seq, moment, kind, body = event
+        getattr(self, f"_on_{kind}")(moment, **body)
+
+    def _update(self, trial: int, **changes: Any) -> None:
+        self.records[trial] = replace(self.records[trial], **changes)
+
+    def _on_start(
+        self, _moment: float, *, trial: int, held: bool, paid: int, **proposal: Any
+    ) -> None:
+        if trial == len(self.records):
+            self.records.append(Record(trial, proposal.pop("values"), "running"))
+            self.asked_trials += 1
+        self._update(trial, state="running")
+        self.waiting.pop(trial, None)
+        proposal["retained"] = tuple(proposal.get("retained", ()))
+        work = Proposal(trial, self.records[trial].values, **proposal)
+        job = JobRecord(len(self.jobs), trial, work, held, paid, _moment)
+        self.jobs.append(job)
+        self.running[job.id] = job
+
+    def _on_result(
+        self,
+        _moment: float,
+        *,
+        job: int,
+        step: int,
+        seconds: float,
+        at: Values | None = None,
+        **told: Any,
+    ) -> None:
+        work, result = self.jobs[job], Result(**told)
+        record = self.records[work.trial]
+        if at is not None:
+            self._update(record.id, lower=(*record.lower, (step, at, result)))
+            return
+        self.steps_redone += max(min(step, work.paid) - work.step, 0)
+        work.told[step], work.seconds[step] = result.value, seconds
+        self._update(record.id, results={**record.results, step: result})
+
+    def _on_end(
+        self,
+        _moment: float,
+        *,
+        job: int,
+        outcome: str,
+        state: State,
+        resume: int,
+        cost: float,
+        seconds: float,
+        error: str | None = None,
+    ) -> None:
+        work = self.running.pop(job)
+        work.outcome = outcome
+        self.charged += cost
+        record = self.records[work.trial]
+        changes: dict[str, Any] = {"state": state, "resume": resume}
+        if outcome == "finished" and work.told:
+            first, last = min(work.told), work.step
+            steps = last - work.proposal.start
+            timing = Timing(steps, last - first, work.seconds[first], work.seconds[last], seconds)
+            changes["timings"] = (*record.timings, timing)
+        if outcome == "lost":
+            changes["interruptions"] = record.interruptions + 1
+        if state == "waiting":
+            self.waiting[record.id] = work
+        if state in ("failed", "stopped"):
+            changes["error"] = error
+        self._update(record.id, **changes)
+
+    def _on_add(self, _moment: float, *, values: Values, state: State, results: list[Any]) -> None:
+        trace = {step: Result(**told) for step, told in results}
+        self.records.append(Record(len(self.records), values, state, trace, added=True))
+
+    def _on_checkpoint(self, _moment: float, *, trial: int, step: int, name: str | None) -> None:
+        checkpoints = {s: n for s, n in self.records[trial].checkpoints.items() if s != step}
+        if name is not None:
+            checkpoints[step] = name
+        self._update(trial, checkpoints=checkpoints, resume=max(checkpoints, default=0))
+
+    def _on_stop(self, _moment: float, *, trial: int) -> None:
+        self.waiting.pop(trial, None)
+        self._update(trial, state="stopped")

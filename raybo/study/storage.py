@@ -1,0 +1,110 @@
+"""A study's SQLite database: its settings, and an append-only log. See docs/storage.md."""
+
+import json
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+FORMAT_VERSION = 1
+DATABASE = "study.db"
+_APPLICATION_ID = int.from_bytes(b"rybo")
+_WAIT_SECONDS = 60
+_SCHEMA = (
+    "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    "CREATE TABLE events "
+    "(seq INTEGER PRIMARY KEY, time REAL NOT NULL, kind TEXT NOT NULL, body TEXT NOT NULL)",
+    f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT_VERSION}",
+)
+
+Event: TypeAlias = tuple[int, float, str, dict[str, Any]]
+"""Sequence number, Unix time, kind and body."""
+
+
+class Storage:
+    """One connection. Any number of processes on one machine can each have their own."""
+
+    def __init__(self, folder: Path | None, *, image: bytes | None = None) -> None:
+        """Open the database in `folder`, or one in memory that starts from `image`."""
+        if folder is not None:
+            if folder.exists() and not folder.is_dir():
+                raise ValueError(f"storage: expected a folder, but {folder} is a file")
+            folder.mkdir(parents=True, exist_ok=True)
+        self._path = ":memory:" if folder is None else str(folder / DATABASE)
+        self._db = sqlite3.connect(
+            self._path, timeout=_WAIT_SECONDS, isolation_level=None, check_same_thread=False
+        )
+        try:
+            if image is not None:
+                self._db.deserialize(image)
+            self._prepare()
+        except BaseException as error:
+            self._db.close()
+            if type(error) is sqlite3.DatabaseError:
+                raise ValueError(f"storage: can't read {self._path}: {error}") from error
+            raise
+
+    def _prepare(self) -> None:
+        with self.transaction():
+            if not self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
+                for statement in _SCHEMA:
+                    self._db.execute(statement)
+            if self._db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+                raise ValueError(f"storage: {self._path} is not a raybo study")
+            version = self._db.execute("PRAGMA user_version").fetchone()[0]
+            if version > FORMAT_VERSION:
+                raise ValueError(
+                    f"storage: {self._path} has format {version}, but this raybo reads up to "
+                    f"{FORMAT_VERSION}; upgrade raybo"
+                )
+        self._db.execute("PRAGMA synchronous = FULL")
+        deadline = time.monotonic() + _WAIT_SECONDS
+        while True:
+            try:
+                self._db.execute("PRAGMA journal_mode = WAL")
+                return
+            except sqlite3.OperationalError as error:
+                # SQLite does not wait for other connections when it changes the journal mode.
+                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.01)
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Hold the write lock; what was written is on disk when the block ends, or none of it."""
+        self._db.execute("BEGIN IMMEDIATE")
+        try:
+            yield
+            self._db.execute("COMMIT")
+        finally:
+            if self._db.in_transaction:
+                self._db.execute("ROLLBACK")
+
+    def settings(self) -> dict[str, Any]:
+        rows = self._db.execute("SELECT name, value FROM settings")
+        return {name: json.loads(value) for name, value in rows}
+
+    def set(self, name: str, value: Any) -> None:
+        self._db.execute("REPLACE INTO settings VALUES (?, ?)", (name, json.dumps(value)))
+
+    def append(self, kind: str, body: dict[str, Any]) -> None:
+        row = (time.time(), kind, json.dumps(body, allow_nan=False))
+        self._db.execute("INSERT INTO events (time, kind, body) VALUES (?, ?, ?)", row)
+
+    def events(self, after: int = 0) -> list[Event]:
+        rows = self._db.execute("SELECT * FROM events WHERE seq > ? ORDER BY seq", (after,))
+        return [(seq, moment, kind, json.loads(body)) for seq, moment, kind, body in rows]
+
+    def image(self) -> bytes:
+        """A consistent copy of the whole database, as the bytes of one file."""
+        with closing(sqlite3.connect(":memory:")) as copy:
+            self._db.backup(copy)
+            image = bytearray(copy.serialize())
+        image[18:20] = b"\x01\x01"  # the header's WAL flags: a copy has no log beside it
+        return bytes(image)
+
+    def close(self) -> None:
+        self._db.close()

@@ -1,0 +1,190 @@
+"""Ask and tell, without Ray."""
+
+import os
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from raybo.planner.history import History, Proposal
+from raybo.planner.problem import Problem, check_count, check_positive
+from raybo.space import Float, Int
+from raybo.study.engine import Engine
+from raybo.study.views import Best, Job, Recommendation, Trial
+
+
+class Study:
+    """A tuner that you drive: `ask` for a job, run it anywhere, and `tell` the result.
+
+    Args:
+        space: A nested dict of `Float`, `Int`, `Choice` and constants.
+        mode: "min" or "max".
+        max_trials: The most trials over the study's life.
+        max_steps: The steps, such as epochs, of a whole trial. Trials then pause and resume.
+        budget: The most cost over the study's life, by default in steps.
+        seed: Makes the same asks and tells give the same jobs.
+        storage: A folder that keeps the study, and resumes it if it is there.
+        initial_configs: Configurations to try first. They may leave parameters out.
+        acquisition: "kg", "ei", or for steps and fidelities the published "takg0" or "takg".
+        pending: How running jobs shape the next: "joint", "constant_liar" or "penalize".
+        fidelities: Settings that make a trial cheaper; each one's upper end is the real task.
+        traced: The fidelities whose lower values a trial passes through, and can tell.
+        retain: How many points of each trace the model keeps: 2 or 3.
+        cost: `cost(config)`, or with `max_steps` `cost(config, steps)`, or "time".
+    """
+
+    def __init__(
+        self,
+        space: Mapping[str, Any],
+        *,
+        mode: str = "min",
+        max_trials: int | None = None,
+        max_steps: int | None = None,
+        budget: float | None = None,
+        seed: int | None = None,
+        storage: str | os.PathLike[str] | None = None,
+        initial_configs: Sequence[Mapping[str, Any]] = (),
+        acquisition: str = Problem.acquisition,
+        pending: str = Problem.pending,
+        fidelities: Mapping[str, Float | Int] | None = None,
+        traced: Sequence[str] = (),
+        retain: int = Problem.retain,
+        cost: Callable[..., float] | Literal["time"] | None = None,
+    ) -> None:
+        problem = Problem(
+            space=space,
+            mode=mode,
+            max_trials=max_trials,
+            max_steps=max_steps,
+            budget=budget,
+            seed=seed,
+            initial_configs=initial_configs,
+            acquisition=acquisition,
+            pending=pending,
+            fidelities={} if fidelities is None else fidelities,
+            traced=traced,
+            retain=retain,
+            cost=cost,
+        )
+        if "://" in str(storage):
+            raise ValueError(f"storage: a Study needs a local folder, got {storage!r}")
+        folder = None if storage is None else Path(storage).expanduser().absolute()
+        self._engine = Engine(problem, folder)
+        self._asking = threading.Lock()
+        self._planned: tuple[History, int, list[Proposal]] | None = None
+
+    def ask(self) -> Job | None:
+        """The next job, or None if nothing can start now (see `done`)."""
+        return next(iter(self.ask_batch(1)), None)
+
+    def ask_batch(self, q: int) -> list[Job]:
+        """`q` jobs chosen for their joint worth; fewer if the limits allow fewer."""
+        check_count("q", q or 0)
+        jobs: list[Job] = []
+        with self._asking:
+            while len(jobs) < q and (job := self._engine.retry()):
+                jobs.append(job)
+            while len(jobs) < q and (plan := self._plan(self._engine.history(), q - len(jobs))):
+                # A proposal is refused only if another process got in first: plan again.
+                jobs += filter(None, map(self._engine.start, plan))
+        return jobs
+
+    def _plan(self, history: History, count: int) -> list[Proposal]:
+        if self._planned is None or self._planned[:2] != (history, count):
+            self._planned = history, count, self._engine.plan(history, count)
+        return self._planned[2]
+
+    def tell(
+        self,
+        job: Job | int,
+        value: float | None,
+        *,
+        step: int | None = None,
+        at: Mapping[str, float] | None = None,
+        noise: float | None = None,
+        metrics: Mapping[str, Any] | None = None,
+        seconds: float | None = None,
+    ) -> None:
+        """Record a result, and return once it is stored. NaN, inf or None fails the trial.
+
+        Args:
+            job: A job, or its id.
+            value: The objective.
+            step: The step it was measured after; by default `job.stop`, which ends the job.
+            at: Lower values of the traced fidelities that it was measured at.
+            noise: Its standard deviation, if known.
+            metrics: Anything else to keep with it.
+            seconds: Time into the job, for `cost="time"`; by default the time since `ask`.
+        """
+        check_positive("seconds", seconds)
+        self._engine.tell(
+            _id(job), value, step=step, at=at, seconds=seconds, noise=noise, metrics=metrics
+        )
+
+    def fail(self, job: Job | int, reason: str = "failed") -> None:
+        """Fail a job's trial. Its earlier steps still count."""
+        self._engine.fail(_id(job), str(reason))
+
+    def add(
+        self,
+        config: Mapping[str, Any],
+        value: float | None,
+        *,
+        step: int | None = None,
+        noise: float | None = None,
+        metrics: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Record a result from elsewhere, by default at the last step. No limit counts it."""
+        trace = {self._engine.problem.steps if step is None else step: value}
+        self._engine.add(config, trace, noise=noise, metrics=metrics)
+
+    def recommend(self) -> Recommendation | None:
+        """The configuration that the model expects to be best; None before any result."""
+        return self._engine.recommend()
+
+    @property
+    def best(self) -> Best | None:
+        """The best measured result of the real task, with repeats averaged."""
+        return self._engine.best()
+
+    @property
+    def trials(self) -> list[Trial]:
+        return self._engine.trials()
+
+    @property
+    def running(self) -> list[Job]:
+        """Jobs that were asked for and have not ended."""
+        return self._engine.running()
+
+    @property
+    def spent(self) -> float:
+        """The cost so far, in the budget's unit."""
+        return self._engine.spent()
+
+    @property
+    def stop_reason(self) -> str | None:
+        """None until the study has ended; then "max_trials", "budget" or "exhausted"."""
+        with self._asking:
+            history = self._engine.history()
+            if history.pending or self._plan(history, 1):
+                return None
+        return self._engine.why_nothing(history)
+
+    @property
+    def done(self) -> bool:
+        """Whether nothing is running and nothing more will start."""
+        return self.stop_reason is not None
+
+    def close(self) -> None:
+        """Release the database. Everything told is stored whether or not this is called."""
+        self._engine.journal.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _id(job: Job | int) -> int:
+    return job.id if isinstance(job, Job) else job
