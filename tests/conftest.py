@@ -1,0 +1,37 @@
+"""Keeps Ray on loopback with no outbound look-ups, however pytest is started."""
+
+import atexit
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# Ray reads these on import. It skips its cloud metadata probes if HOME has a bootstrap file.
+_home = tempfile.mkdtemp(prefix="raybo-home-")
+atexit.register(shutil.rmtree, _home, ignore_errors=True)
+Path(_home, "ray_bootstrap_config.yaml").write_text("{}")
+os.environ.update(
+    HOME=_home,
+    RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+    RAY_USAGE_STATS_ENABLED="0",
+    RAY_USAGE_STATS_REPORT_URL="",
+    AWS_EC2_METADATA_DISABLED="true",
+)
+
+
+@pytest.fixture(scope="session")
+def _ray_lifetime():
+    import ray
+
+    yield ray
+    ray.shutdown()
+
+
+@pytest.fixture
+def local_ray(_ray_lifetime):
+    """One local Ray for all tests, with logical CPUs to spare; restarted if a test shut it down."""
+    if not _ray_lifetime.is_initialized():
+        _ray_lifetime.init(address="local", num_cpus=4, num_gpus=1, include_dashboard=False)
+    return _ray_lifetime
