@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
+from enum import Enum
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -30,6 +31,11 @@ def label(value: object) -> Any:
     def name(thing: Any) -> Any:
         if isinstance(thing, np.generic):
             return thing.item()
+        # These differ only by instance, so their type's name would let them swap places unseen.
+        if isinstance(thing, Enum):
+            return f"<{type(thing).__name__}.{thing.name}>"
+        if isinstance(thing, np.dtype) or type(thing).__name__ == "dtype":
+            return f"<{thing}>"
         named = thing if hasattr(thing, "__qualname__") else type(thing)
         return f"<{named.__qualname__}>"
 
@@ -55,6 +61,8 @@ class _Range:
                 raise ValueError(f"{name}: {field} must be a finite number, got {bound!r}")
         if self.low > self.high:
             raise ValueError(f"{name}: needs low <= high, got {self.low} > {self.high}")
+        if math.isinf(self.high - self.low):
+            raise ValueError(f"{name}: {self.low} to {self.high} is too wide for a float")
         if self.log and self.low <= 0:
             raise ValueError(f"{name}: log=True needs low > 0, got {self.low}")
         if self.step is not None and not (is_number(self.step) and self.step > 0):
@@ -73,7 +81,8 @@ class _Range:
 
     def raw(self, value: Any, name: str) -> float:
         slack = 1e-9 * (self.high - self.low)
-        if not (is_number(value) and self.low - slack <= value <= self.high + slack):
+        least = self.low * (1 - 1e-9) if self.log else self.low - slack
+        if not (is_number(value) and least <= value <= self.high + slack):
             raise ValueError(
                 f"{name}: expected a number from {self.low} to {self.high}, got {value!r}"
             )
@@ -128,7 +137,8 @@ class _Range:
             return float(min(max(number, self.low), self.high))
         index = int(min(max(round((number - self.low) / self.step), 0), self.size - 1))
         # Decimal, so that three steps of 0.1 give 0.3.
-        return float(Decimal(str(self.low)) + index * Decimal(str(self.step)))
+        on_step = Decimal(str(self.low)) + index * Decimal(str(self.step))
+        return min(float(on_step), float(self.high))
 
 
 @dataclass(frozen=True)
@@ -152,6 +162,8 @@ class Int(_Range):
             number = getattr(self, field)
             if number is None or not (isinstance(number, Integral) or number == int(number)):
                 raise ValueError(f"{name}: Int needs a whole {field}, got {number!r}; use Float")
+            if abs(number) > 2**53:  # floats, which the cube is made of, skip integers beyond
+                raise ValueError(f"{name}: Int needs a {field} within 2**53 of 0, got {number}")
 
     def _nearest(self, number: float) -> int:
         return round(super()._nearest(number))

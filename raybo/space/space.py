@@ -45,12 +45,8 @@ class Space:
             self.parameters[name] = leaf
             self.columns[name] = slice(self.width, self.width + leaf.width)
             self.width += leaf.width
-        elif type(leaf).__module__.startswith(("ray.tune.search", "optuna.distributions")):
-            raise TypeError(
-                f"{name}: got another library's {type(leaf).__name__}; "
-                "use raybo.Float, raybo.Int or raybo.Choice"
-            )
         else:
+            _check_constant(leaf, path)
             self._constants[name] = leaf
 
     def __len__(self) -> int:
@@ -102,6 +98,7 @@ class Space:
         return points
 
     def decode(self, point: Array) -> Values:
+        point = point.clip(0, 1)
         return {name: p.decode(point[self.columns[name]]) for name, p in self.parameters.items()}
 
     def snap(self, points: Array) -> Array:
@@ -119,11 +116,12 @@ class Space:
             points[:, self.columns[name]] = parameter.from_uniform(draws)
         return points
 
-    def ordered(self) -> Array:
-        """1 in each column along which a point can slide, else 0. [width]"""
+    def ordered(self, *, continuous: bool = False) -> Array:
+        """1 in each column along which a point can slide (if asked, without rounding). [width]"""
         mask = np.zeros(self.width)
         for name, parameter in self.parameters.items():
-            mask[self.columns[name]] = not isinstance(parameter, Choice) and parameter.size > 1
+            slides = parameter.size == math.inf if continuous else parameter.size > 1
+            mask[self.columns[name]] = slides and not isinstance(parameter, Choice)
         return mask
 
     def everything(self) -> list[Values]:
@@ -134,6 +132,20 @@ class Space:
 
 def _name(path: Path) -> str:
     return ".".join(map(str, path))
+
+
+def _check_constant(node: Any, path: Path) -> None:
+    """Refuse what was meant to be tuned, and would otherwise be passed through."""
+    if isinstance(node, Mapping | list | tuple):
+        for key, child in _children(node):
+            _check_constant(child, (*path, key))
+    elif isinstance(node, type) and issubclass(node, Parameter):
+        raise TypeError(f"{_name(path)}: got a class; call it, as in raybo.{node.__name__}(...)")
+    elif type(node).__module__.startswith(("ray.tune.search", "optuna.distributions")):
+        raise TypeError(
+            f"{_name(path)}: got another library's {type(node).__name__}; "
+            "use raybo.Float, raybo.Int or raybo.Choice"
+        )
 
 
 def _is_branch(node: Any) -> bool:
