@@ -1,0 +1,59 @@
+# Each target first installs what it needs into .venv, at the versions in constraints.txt.
+# ARGS reaches the program: `make demo ARGS="--budget 800"`, `make test ARGS="-k space"`.
+
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+# Keeps a local Ray on loopback. Ray asks cloud metadata services where it runs unless its HOME
+# has a bootstrap file, so it gets a HOME of its own. The tests and cluster-demo do this themselves.
+RAY_HOME := $(VENV)/ray-home
+LOOPBACK := HOME="$(CURDIR)/$(RAY_HOME)" RAY_ADDRESS=local RAY_USAGE_STATS_ENABLED=0 \
+	RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
+
+.PHONY: help demo cluster-demo test test-slow lint format install constraints
+.PRECIOUS: $(VENV)/.installed-%
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
+
+demo: $(VENV)/.installed-demo $(RAY_HOME)/ray_bootstrap_config.yaml ## Tune a CNN on this machine
+	@$(LOOPBACK) $(BIN)/python -m examples.cnn $(ARGS)
+
+cluster-demo: $(VENV)/.installed-cluster-demo ## Tune it on a head and two worker nodes, all local
+	@$(BIN)/python -m cluster.local $(ARGS)
+
+test: install ## Run the tests, except the slow ones
+	$(BIN)/pytest -m "not slow" $(ARGS)
+
+test-slow: install ## Run the fault and cluster tests
+	$(BIN)/pytest -m slow $(ARGS)
+
+lint: install ## Check style and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: install ## Fix the style
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+install: $(VENV)/.installed-dev ## Install all that the tests, examples and benchmarks need
+
+constraints: ## Pin the versions now in .venv
+	{ echo '# The tested versions, on Python 3.11. `make constraints` writes this file.'; \
+	  $(BIN)/python -m pip freeze --exclude-editable | sed 's/+.*//'; } > constraints.txt
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+	  || { echo "raybo needs Python 3.11 or later: try make PYTHON=python3.11" >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra of pyproject.toml.
+$(VENV)/.installed-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing raybo[$*] into $(VENV)"
+	@$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	@touch $@
+
+$(RAY_HOME)/ray_bootstrap_config.yaml: | $(BIN)/pip
+	@mkdir -p $(@D) && echo '{}' > $@
