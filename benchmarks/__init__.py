@@ -1,0 +1,1 @@
+"""Offline benchmarks. Run one as `python -m benchmarks.NAME --help`."""
