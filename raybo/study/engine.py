@@ -8,7 +8,6 @@ import math
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,10 +16,10 @@ import numpy as np
 
 from raybo.planner.history import History, Proposal, Record, State
 from raybo.planner.problem import Problem, check_count
-from raybo.space import Values
+from raybo.study import accounts
 from raybo.study.journal import Journal
 from raybo.study.ledger import JobRecord, Ledger
-from raybo.study.told import as_details, as_value
+from raybo.study.told import as_details, as_lower, as_value, is_repeat
 from raybo.study.views import Best, Job, Recommendation, Trial, best_view, job_view, trial_view
 
 if TYPE_CHECKING:
@@ -53,21 +52,7 @@ class Engine:
 
     def history(self, horizon: float = math.inf) -> History:
         with self.journal.reading() as ledger:
-            return self._history(ledger, horizon)
-
-    def _history(self, ledger: Ledger, horizon: float = math.inf) -> History:
-        pending = [job.proposal for job in ledger.running.values()]
-        pending += [self._retry_of(ledger, job) for job in ledger.waiting.values()]
-        spent = ledger.charged + sum(work.cost for work in pending)
-        return History(
-            records=tuple(ledger.records),
-            pending=tuple(pending),
-            reasons=tuple(job.proposal.reason for job in ledger.jobs),
-            trials_left=(self.problem.max_trials or math.inf) - ledger.asked_trials,
-            budget_left=(self.problem.budget or math.inf) - spent,
-            spent=spent,
-            horizon=horizon,
-        )
+            return accounts.history(self.problem, ledger, horizon)
 
     def plan(self, history: History, count: int = 1) -> list[Proposal]:
         """Up to `count` jobs, chosen together. Slow, and changes nothing."""
@@ -93,8 +78,8 @@ class Engine:
 
     def start(self, proposal: Proposal, *, held: bool = False) -> Job | None:
         """Commit to a proposal; None if the study has moved on and it no longer fits."""
-        with self.journal.writing() as ledger:
-            history = self._history(ledger)
+        with self.journal.writing(sync=not held) as ledger:
+            history = accounts.history(self.problem, ledger)
             if proposal.trial is None:
                 fits = history.trials_left > 0
             else:
@@ -107,11 +92,12 @@ class Engine:
 
     def retry(self, *, held: bool = False) -> Job | None:
         """Restart a trial whose job was interrupted, if there is one. These come before plans."""
-        with self.journal.writing() as ledger:
+        with self.journal.writing(sync=not held) as ledger:
             last = next(iter(ledger.waiting.values()), None)
             if last is None:
                 return None
-            job = self._log_start(ledger, self._retry_of(ledger, last), held, self._paid(last))
+            work = accounts.retry_of(self.problem, ledger, last)
+            job = self._log_start(ledger, work, held, paid=last.reached)
         return self.job(job)
 
     def _log_start(self, ledger: Ledger, work: Proposal, held: bool, paid: int) -> int:
@@ -124,17 +110,17 @@ class Engine:
         self.journal.append("start", **body, **steps, cost=work.cost, reason=work.reason, held=held)
         return len(ledger.jobs)
 
-    @staticmethod
-    def _paid(job: JobRecord) -> int:
-        return max(job.paid, job.step)
-
-    def _retry_of(self, ledger: Ledger, job: JobRecord) -> Proposal:
-        work = job.proposal
-        share = (work.stop - self._paid(job)) / max(work.stop - job.paid, 1)
-        cost = work.cost * share
-        if self.problem.cost != "time":
-            cost = self.problem.price(work.values, self._paid(job), work.stop)
-        return replace(work, start=ledger.records[job.trial].resume, cost=cost, reason="retry")
+    def extend(self, job_id: int, stop: int) -> bool:
+        """Let a running job go on to a later step, if the budget allows."""
+        with self.journal.writing(sync=False) as ledger:
+            job = self._find(ledger, job_id)
+            if job.outcome is not None or not job.proposal.stop < stop <= self.problem.steps:
+                return False
+            cost = accounts.extended_cost(self.problem, job, stop)
+            if not accounts.history(self.problem, ledger).affords(cost - job.proposal.cost):
+                return False
+            self.journal.append("extend", job=job.id, stop=stop, cost=cost)
+            return True
 
     # Results
 
@@ -159,8 +145,8 @@ class Engine:
                 raise ValueError(
                     f"step: job {job.id} runs steps {work.start + 1} to {work.stop}, got {step}"
                 )
-            lower = self._lower(work.values, at)
-            if self._repeats(ledger.records[job.trial], job, step, lower, value):
+            lower = as_lower(self.problem, work.values, at)
+            if is_repeat(ledger.records[job.trial], job, step, lower, value):
                 return
             if job.outcome is not None:
                 raise StaleJobError(
@@ -176,27 +162,6 @@ class Engine:
             if step == work.stop and not lower and not job.held:
                 state: State = "completed" if step == self.problem.steps else "paused"
                 self._log_end(job, "finished", state, step, seconds, resume=step)
-
-    def _lower(self, values: Values, at: Mapping[str, Any] | None) -> Values | None:
-        if at is None:
-            return None
-        if not isinstance(at, Mapping) or not set(at) <= set(self.problem.traced):
-            raise ValueError(f"at: expected values for {list(self.problem.traced)}, got {at!r}")
-        lower = self.problem.controls.values(at, partial=True)
-        for name, raw in lower.items():
-            if raw > values[name]:
-                raise ValueError(f"{name}: the job goes up to {values[name]}, got at={raw}")
-        return {name: raw for name, raw in lower.items() if raw < values[name]} or None
-
-    @staticmethod
-    def _repeats(
-        record: Record, job: JobRecord, step: int, at: Values | None, value: float
-    ) -> bool:
-        if not math.isfinite(value):
-            return job.outcome == "failed"
-        if at:
-            return any((s, a, r.value) == (step, at, value) for s, a, r in record.lower)
-        return job.told.get(step) == value
 
     def add(self, config: Mapping[str, Any], trace: Mapping[int, Any], **details: Any) -> int:
         """Record a trial that ran elsewhere, free of charge. Returns its id."""
@@ -232,7 +197,7 @@ class Engine:
         Its trial pauses at its latest checkpoint, or with `resumable=True` at its last step,
         and is stopped if it has no checkpoint from this job or `resumable` is False.
         """
-        with self.journal.writing() as ledger:
+        with self.journal.writing(sync=False) as ledger:
             job = self._find(ledger, job_id)
             if job.outcome is not None:
                 return
@@ -262,9 +227,14 @@ class Engine:
                 state = "stopped"
             elif resume >= job.proposal.stop:
                 state = "paused"
-            seconds = max(job.seconds.values(), default=0.0)
             outcome = "lost" if lost else "interrupted"
-            self._log_end(job, outcome, state, job.step, seconds, give_up, resume)
+            self._log_end(job, outcome, state, job.step, job.elapsed, give_up, resume)
+
+    def overtime(self, job_id: int, seconds: float) -> None:
+        """Add time that a finished job took afterwards, such as to save its checkpoint."""
+        with self.journal.writing(sync=False):
+            cost = seconds if self.problem.cost == "time" else 0.0
+            self.journal.append("overtime", job=job_id, seconds=seconds, cost=cost)
 
     def requeue(self) -> None:
         """Interrupt the jobs that an earlier driver left running."""
@@ -283,33 +253,37 @@ class Engine:
         error: str | None = None,
         resume: int = 0,
     ) -> None:
-        if self.problem.cost == "time":
-            cost = seconds
-        else:
-            cost = self.problem.price(job.proposal.values, job.paid, max(step, job.paid))
+        cost = accounts.charge(self.problem, job, step, seconds)
         body = {"job": job.id, "outcome": outcome, "state": state, "resume": resume}
         self.journal.append("end", **body, cost=cost, seconds=seconds, error=error)
 
     # Checkpoints and paused trials
 
-    def checkpoint(self, job_id: int, step: int, name: str) -> None:
-        """Commit a checkpoint, already whole under `name`, as the state after `step`."""
+    def checkpoint(
+        self, job_id: int, step: int, name: str, files: Mapping[str, int] | None = None
+    ) -> None:
+        """Commit a checkpoint, already whole under `name`, as the state after `step`.
+
+        `files` gives each file's size. A job that finished as resumable may still commit one.
+        """
         with self.journal.writing() as ledger:
             job = self._find(ledger, job_id)
-            if job.outcome is not None:
+            record = ledger.records[job.trial]
+            owed = job.outcome == "finished" and record.resume == step == job.step
+            if job.outcome is not None and not (owed and step not in record.checkpoints):
                 raise StaleJobError(f"job {job.id} has ended ({job.outcome})")
-            self.journal.append("checkpoint", trial=job.trial, step=step, name=name)
+            self.journal.append("checkpoint", trial=job.trial, step=step, name=name, files=files)
 
     def drop_checkpoint(self, trial: int, step: int) -> None:
-        """Forget a checkpoint; do this before deleting its files."""
-        with self.journal.writing():
+        """Forget that a trial can go on from `step`; do this before deleting the files."""
+        with self.journal.writing(sync=False):
             self.journal.append("checkpoint", trial=trial, step=step, name=None)
 
-    def stop(self, trial: int) -> None:
-        """Never resume a paused or waiting trial."""
+    def stop(self, trial: int, error: str | None = None) -> None:
+        """Never resume a paused or waiting trial. With `error`, it has failed."""
         with self.journal.writing() as ledger:
             if ledger.records[trial].state in ("paused", "waiting"):
-                self.journal.append("stop", trial=trial)
+                self.journal.append("stop", trial=trial, error=error)
 
     # Views
 
@@ -325,6 +299,10 @@ class Engine:
         with self.journal.reading() as ledger:
             return tuple(ledger.records)
 
+    def record(self, trial: int) -> Record:
+        with self.journal.reading() as ledger:
+            return ledger.records[trial]
+
     def trials(self) -> list[Trial]:
         return [trial_view(self.problem, record) for record in self.records()]
 
@@ -334,12 +312,7 @@ class Engine:
     def spent(self) -> float:
         """Cost so far, with what running jobs have told."""
         with self.journal.reading() as ledger:
-            return ledger.charged + sum(map(self._progress, ledger.running.values()))
-
-    def _progress(self, job: JobRecord) -> float:
-        if self.problem.cost == "time":
-            return max(job.seconds.values(), default=0.0)
-        return self.problem.price(job.proposal.values, job.paid, self._paid(job))
+            return accounts.spent(self.problem, ledger)
 
     def trial_seed(self, trial: int) -> int:
         """A 31-bit seed for the user's code, the same whenever the trial resumes."""

@@ -49,10 +49,10 @@ class Journal:
             yield self._catch_up()
 
     @contextmanager
-    def writing(self) -> Iterator[Ledger]:
+    def writing(self, *, sync: bool = True) -> Iterator[Ledger]:
         """Call `append` inside. The ledger shows the new events after the block."""
         with self._lock:
-            with self._storage.transaction():
+            with self._storage.transaction(sync=sync):
                 yield self._catch_up()
             self._catch_up()
 

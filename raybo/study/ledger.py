@@ -29,6 +29,16 @@ class JobRecord:
         """The last step that it ran."""
         return max(self.told, default=self.proposal.start)
 
+    @property
+    def reached(self) -> int:
+        """The last step that it, or an interrupted job before it, ran."""
+        return max(self.paid, self.step)
+
+    @property
+    def elapsed(self) -> float:
+        """Its seconds at its last result."""
+        return max(self.seconds.values(), default=0.0)
+
 
 class Ledger:
     """Applies events; it neither checks nor stores them."""
@@ -40,6 +50,8 @@ class Ledger:
         self.running: dict[int, JobRecord] = {}
         self.waiting: dict[int, JobRecord] = {}
         """Each waiting trial's interrupted job."""
+        self.files: dict[str, dict[str, int]] = {}
+        """Each checkpoint's files and their sizes, by its name."""
         self.asked_trials = 0
         self.charged = 0.0
         self.steps_redone = 0
@@ -64,6 +76,9 @@ class Ledger:
         job = JobRecord(len(self.jobs), trial, work, held, paid, _moment)
         self.jobs.append(job)
         self.running[job.id] = job
+
+    def _on_extend(self, _moment: float, *, job: int, stop: int, cost: float) -> None:
+        self.jobs[job].proposal = replace(self.jobs[job].proposal, stop=stop, cost=cost)
 
     def _on_result(
         self,
@@ -114,16 +129,35 @@ class Ledger:
             changes["error"] = error
         self._update(record.id, **changes)
 
+    def _on_overtime(self, _moment: float, *, job: int, seconds: float, cost: float) -> None:
+        self.charged += cost
+        record = self.records[self.jobs[job].trial]
+        if record.timings:
+            *earlier, last = record.timings
+            self._update(record.id, timings=(*earlier, replace(last, total=last.total + seconds)))
+
     def _on_add(self, _moment: float, *, values: Values, state: State, results: list[Any]) -> None:
         trace = {step: Result(**told) for step, told in results}
         self.records.append(Record(len(self.records), values, state, trace, added=True))
 
-    def _on_checkpoint(self, _moment: float, *, trial: int, step: int, name: str | None) -> None:
-        checkpoints = {s: n for s, n in self.records[trial].checkpoints.items() if s != step}
+    def _on_checkpoint(
+        self,
+        _moment: float,
+        *,
+        trial: int,
+        step: int,
+        name: str | None,
+        files: dict[str, int] | None = None,
+    ) -> None:
+        record = self.records[trial]
+        checkpoints = dict(record.checkpoints)
+        self.files.pop(checkpoints.pop(step, ""), None)
         if name is not None:
-            checkpoints[step] = name
-        self._update(trial, checkpoints=checkpoints, resume=max(checkpoints, default=0))
+            checkpoints[step], self.files[name] = name, files or {}
+        moved = name is not None or step == record.resume
+        resume = max(checkpoints, default=0) if moved else record.resume
+        self._update(trial, checkpoints=checkpoints, resume=resume)
 
-    def _on_stop(self, _moment: float, *, trial: int) -> None:
+    def _on_stop(self, _moment: float, *, trial: int, error: str | None = None) -> None:
         self.waiting.pop(trial, None)
-        self._update(trial, state="stopped")
+        self._update(trial, state="stopped" if error is None else "failed", error=error)

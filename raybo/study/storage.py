@@ -60,7 +60,6 @@ class Storage:
                     f"storage: {self._path} has format {version}, but this raybo reads up to "
                     f"{FORMAT_VERSION}; upgrade raybo"
                 )
-        self._db.execute("PRAGMA synchronous = FULL")
         deadline = time.monotonic() + _WAIT_SECONDS
         while True:
             try:
@@ -73,8 +72,12 @@ class Storage:
                 time.sleep(0.01)
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """Hold the write lock; what was written is on disk when the block ends, or none of it."""
+    def transaction(self, *, sync: bool = True) -> Iterator[None]:
+        """Hold the write lock; what was written is on disk when the block ends, or none of it.
+
+        Without `sync` it outlives the process, but a power cut only after the next synced write.
+        """
+        self._db.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
         self._db.execute("BEGIN IMMEDIATE")
         try:
             yield

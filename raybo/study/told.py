@@ -4,7 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from raybo.planner.history import Record
+from raybo.planner.problem import Problem
+from raybo.space import Values
 from raybo.space.parameters import is_number, label
+from raybo.study.ledger import JobRecord
 
 
 def as_value(value: Any) -> float:
@@ -35,6 +39,28 @@ def as_details(noise: Any = None, metrics: Any = None) -> dict[str, Any]:
             raise TypeError(f"metrics: expected a dict, got {metrics!r}")
         details["metrics"] = {str(name): _plain(metric) for name, metric in metrics.items()}
     return details
+
+
+def as_lower(problem: Problem, values: Values, at: Mapping[str, Any] | None) -> Values | None:
+    """The traced fidelities that `at` puts below a job's `values`; None if there are none."""
+    if at is None:
+        return None
+    if not isinstance(at, Mapping) or not set(at) <= set(problem.traced):
+        raise ValueError(f"at: expected values for {list(problem.traced)}, got {at!r}")
+    lower = problem.controls.values(at, partial=True)
+    for name, raw in lower.items():
+        if raw > values[name]:
+            raise ValueError(f"{name}: the job goes up to {values[name]}, got at={raw}")
+    return {name: raw for name, raw in lower.items() if raw < values[name]} or None
+
+
+def is_repeat(record: Record, job: JobRecord, step: int, at: Values | None, value: float) -> bool:
+    """Whether this very result has been told already."""
+    if not math.isfinite(value):
+        return job.outcome == "failed"
+    if at:
+        return any((s, a, r.value) == (step, at, value) for s, a, r in record.lower)
+    return job.told.get(step) == value
 
 
 def _plain(metric: Any) -> Any:
