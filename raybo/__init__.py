@@ -3,8 +3,39 @@
 The names here and in `raybo.tune` are the public API. Every other module is private.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from raybo.runtime.result import Result
+from raybo.runtime.trial import RunningTrial
 from raybo.space import Choice, Float, Int
 from raybo.study.study import Study
 from raybo.study.views import Best, Job, Recommendation, Trial
 
-__all__ = ["Best", "Choice", "Float", "Int", "Job", "Recommendation", "Study", "Trial"]
+if TYPE_CHECKING:
+    from raybo.runtime.api import maximize, minimize
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in ("minimize", "maximize"):  # these load Ray
+            return getattr(import_module("raybo.runtime.api"), name)
+        raise AttributeError(f"module 'raybo' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__
+
+
+__all__ = [
+    "Best",
+    "Choice",
+    "Float",
+    "Int",
+    "Job",
+    "Recommendation",
+    "Result",
+    "RunningTrial",
+    "Study",
+    "Trial",
+    "maximize",
+    "minimize",
+]

@@ -1,0 +1,258 @@
+"""The study actor: the one process that writes to a study while workers run it."""
+
+import asyncio
+import math
+import sqlite3
+import sys
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import ray
+from filelock import FileLock
+
+from raybo.planner.history import Result
+from raybo.planner.problem import Problem
+from raybo.runtime import files
+from raybo.runtime.clock import Clock
+from raybo.runtime.dispatcher import Dispatcher
+from raybo.runtime.messages import Assignment, Checkpoint, Ending, Status, StorageError, Verdict
+from raybo.runtime.options import Options
+from raybo.runtime.store import Store
+from raybo.study.engine import Engine
+from raybo.study.lookahead import Lookahead
+from raybo.study.told import as_lower
+from raybo.study.views import CHECKPOINTS, Job, Recommendation
+
+HOPELESS = 12
+"""A call ends if this many of its first trials all fail."""
+
+
+class StudyActor:
+    """Takes results on its event loop while a thread plans. It keeps nothing it can't rebuild."""
+
+    def __init__(self, problem: Problem, folder: Path, options: Options, deadline: float) -> None:
+        # The actor of a driver that was killed lives on for a moment.
+        self._lock = FileLock(folder / "actor.lock")
+        self._lock.acquire()
+        sys.setswitchinterval(2e-4)  # or a report waits 5 ms for the planner at each SQLite call
+        self._options = options
+        self._engine = engine = Engine(problem, folder)
+        engine.requeue()
+        self._store = Store(engine, folder / CHECKPOINTS, options.max_checkpoints)
+        self._store.sweep()
+        self._clock = Clock(engine, deadline)
+        best = engine.best()
+        self._best = -math.inf if best is None else problem.sign * best.value
+        self._handles: dict[int, Any] = {}
+        self._timers: dict[int, asyncio.TimerHandle] = {}
+        self._warnings: dict[str, None] = {}
+        self._warnings_sent = 0
+        self._error: Exception | None = None
+        self._news = asyncio.Event()
+
+    # The driver's calls
+
+    async def start(self) -> None:
+        """Begin planning. The constructor can't, as it doesn't run on the event loop."""
+        loop = asyncio.get_running_loop()
+        self._lookahead = Lookahead(
+            self._engine,
+            held=True,
+            horizon=self._clock.horizon,
+            on_plan=lambda: loop.call_soon_threadsafe(self._dispatch),
+        )
+        retries = self._options.max_retries
+        self._dispatcher = Dispatcher(
+            self._engine, self._lookahead, self._store, self._clock, retries, self._warn
+        )
+
+    async def watch(self) -> Status:
+        """Wait for warnings, or for the end of the run."""
+        while True:
+            self._news.clear()
+            reason = None
+            with suppress(Exception), self._fatal():
+                reason = await self._stop_reason()
+            warnings = list(islice(self._warnings, self._warnings_sent, None))
+            if warnings or reason or self._error:
+                self._warnings_sent += len(warnings)
+                return Status(warnings, reason, self._error)
+            await self._news.wait()
+
+    async def stop(self) -> None:
+        """Start no more jobs, and have running trials save and return at their next report."""
+        self._clock.deadline = 0.0
+        self._dispatch()
+
+    async def leave(self, worker: int, death: str | None, crashed: bool) -> None:
+        with self._fatal():
+            self._forget(worker)
+            self._dispatcher.leave(worker, death, crashed=crashed)
+        self._news.set()
+
+    async def recommend(self) -> Recommendation | None:
+        return await asyncio.to_thread(self._engine.recommend)
+
+    # The workers' calls
+
+    async def join(self, worker: int, handle: Any) -> None:
+        self._handles[worker] = handle
+        self._dispatcher.join(worker)
+
+    async def next(self, worker: int, ending: Ending | None) -> Assignment | None:
+        """End a call of the user's function and wait for the next; None tells the worker to go."""
+        seat = self._dispatcher.seats[worker]
+        with self._answering(worker):
+            if ending is not None:
+                self._dispatcher.let_go(seat, ending)
+                self._news.set()
+                if ending.error is not None:
+                    self._dispatcher.leave(worker)
+                elif ending.halted:
+                    await seat.until(lambda: False)
+            return await self._dispatcher.assign(seat)
+
+    async def pause(self, worker: int, seconds: float) -> Job | None:
+        seat = self._dispatcher.seats[worker]
+        with self._answering(worker):
+            return await self._dispatcher.pause(seat, seconds)
+
+    async def extend(self, worker: int, stop: int) -> bool:
+        job = self._job(worker)
+        with self._fatal():
+            return self._engine.extend(job.id, stop)
+
+    async def report(
+        self,
+        worker: int,
+        step: int,
+        value: float,
+        seconds: float,
+        at: Any,
+        details: Mapping[str, Any],
+    ) -> Verdict:
+        job, problem = self._job(worker), self._engine.problem
+        with self._answering(worker):
+            values = self._engine.record(job.trial_id).values
+            try:
+                lower = as_lower(problem, values, at) is not None
+                self._engine.tell(job.id, value, step=step, at=at, seconds=seconds, **details)
+            except (ValueError, TypeError) as refusal:
+                return Verdict(refusal=refusal)
+        counts = not lower and problem.is_true(values) and Result(value).usable
+        if record := counts and problem.sign * value > self._best:
+            self._best = problem.sign * value
+        return Verdict(record, lower, self._clock.seconds_left)
+
+    async def read(self, path: str, offset: int) -> bytes:
+        return await asyncio.to_thread(files.read, self._store.root, path, offset)
+
+    async def append(self, path: str, chunk: bytes) -> None:
+        with self._fatal():
+            await asyncio.to_thread(files.append, self._store.root, path, chunk)
+
+    async def commit(self, worker: int, step: int, checkpoint: Checkpoint) -> None:
+        job, folder = self._job(worker), self._store.root / checkpoint.name
+        with self._answering(worker):
+            folder.mkdir(exist_ok=True)  # an empty one isn't sent
+            await asyncio.to_thread(files.sync, folder)
+            if worker in self._dispatcher.seats:
+                self._store.commit(job, step, checkpoint)
+                self._dispatcher.prune()
+
+    def _job(self, worker: int) -> Job:
+        """Raises for a worker that was given up for lost, which tells it to go."""
+        job = self._dispatcher.seats[worker].job
+        assert job is not None
+        return job
+
+    # Trials that hang
+
+    @contextmanager
+    def _answering(self, worker: int) -> Iterator[None]:
+        """Stop a worker's `trial_timeout` while it waits for the actor, and then restart it."""
+        if timer := self._timers.pop(worker, None):
+            timer.cancel()
+        with self._fatal():
+            yield
+        if (limit := self._options.trial_timeout) and worker in self._dispatcher.seats:
+            self._timers[worker] = asyncio.get_running_loop().call_later(limit, self._hung, worker)
+
+    def _hung(self, worker: int) -> None:
+        limit = self._options.trial_timeout or 0.0
+        seat = self._dispatcher.seats[worker]
+        ray.kill(self._handles[worker])
+        self._forget(worker)
+        with suppress(Exception), self._fatal():
+            assert seat.job is not None
+            with self._engine.journal.reading() as ledger:
+                before = 0.0 if seat.paused else ledger.jobs[seat.job.id].elapsed
+            error = f"it reported nothing for trial_timeout={limit:g} seconds"
+            self._dispatcher.let_go(seat, Ending(before + limit, error))
+            self._dispatcher.leave(worker)
+        self._news.set()
+
+    def _forget(self, worker: int) -> None:
+        self._handles.pop(worker, None)
+        if timer := self._timers.pop(worker, None):
+            timer.cancel()
+
+    # The end of the run
+
+    def _dispatch(self) -> None:
+        with suppress(Exception), self._fatal():
+            self._dispatcher.dispatch()
+        self._news.set()
+
+    def _warn(self, message: str) -> None:
+        self._warnings[message] = None
+        self._news.set()
+
+    @contextmanager
+    def _fatal(self) -> Iterator[None]:
+        """An error here is no trial's fault, and ends the run."""
+        try:
+            yield
+        except (OSError, sqlite3.OperationalError) as error:
+            message = f"storage: can't write to {self._engine.folder}: {error}"
+            self._error = self._error or StorageError(message)
+            self._news.set()
+            raise
+        except Exception as error:
+            if self._error is None:
+                error.add_note(f"In the study actor:\n{traceback.format_exc()}")
+                self._error = error
+            self._news.set()
+            raise
+
+    async def _stop_reason(self) -> str | None:
+        dispatcher = self._dispatcher
+        if len(dispatcher.trials) >= HOPELESS:
+            self._give_up_if_all_failed()
+        if dispatcher.busy:
+            return None
+        if self._clock.seconds_left <= 0 or (dispatcher.halted and not dispatcher.waiting):
+            return "timeout"
+        with self._engine.journal.reading() as ledger:
+            retries = bool(ledger.waiting)
+        if retries or not self._lookahead.dry:
+            return None
+        history = self._engine.history()
+        if self._engine.best() is None:
+            self._give_up_if_all_failed()
+        rushed = self._clock.deadline < math.inf
+        if dispatcher.halted or (rushed and await asyncio.to_thread(self._engine.plan, history)):
+            return "timeout"
+        return self._engine.why_nothing(history)
+
+    def _give_up_if_all_failed(self) -> None:
+        first = list(islice(self._dispatcher.trials, HOPELESS))
+        if first and all(self._engine.record(trial).state == "failed" for trial in first):
+            self._error = self._error or RuntimeError(
+                f"the first {len(first)} trials all failed. Trial {first[0]}:\n\n"
+                f"{self._engine.record(first[0]).error}"
+            )

@@ -1,0 +1,37 @@
+"""The time left in a call, and how much work fits in it."""
+
+import math
+import time
+
+from raybo.study.engine import Engine
+
+CAUTION = 0.8
+"""The share of the measured throughput that is counted on."""
+
+
+class Clock:
+    """`deadline` is by `time.time`, since it passes between processes. It may be moved."""
+
+    def __init__(self, engine: Engine, deadline: float) -> None:
+        self.deadline = deadline
+        self._engine = engine
+        self._origin: tuple[float, float] | None = None
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.time()
+
+    def start(self) -> None:
+        """Measure throughput from the first time that this is called."""
+        self._origin = self._origin or (time.time(), self._engine.spent())
+
+    def horizon(self) -> float:
+        """The cost that is expected to fit, beyond what running jobs have still to do."""
+        if self._origin is None or self.deadline == math.inf:
+            return math.inf
+        (began, before), spent = self._origin, self._engine.spent()
+        if spent <= before:
+            return math.inf
+        rate = (spent - before) / max(time.time() - began, 1e-9)
+        promised = self._engine.history().spent - spent
+        return max(CAUTION * rate * self.seconds_left - promised, 0.0)

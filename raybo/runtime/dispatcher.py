@@ -1,0 +1,232 @@
+"""Which worker runs which job, and what becomes of a trial when its worker lets go of it."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from raybo.runtime.clock import Clock
+from raybo.runtime.messages import Assignment, Ending
+from raybo.runtime.store import Store
+from raybo.study.engine import Engine
+from raybo.study.lookahead import Lookahead
+from raybo.study.views import Job
+
+NEVER_SAVES = (
+    "the function saved no checkpoint, so trials that the tuner pauses are stopped for good; "
+    "save with trial.new_checkpoint() to let them resume"
+)
+
+
+@dataclass(eq=False)
+class Seat:
+    """One worker. One call of the user's function may run several jobs of its trial in a row."""
+
+    job: Job | None = None
+    """The latest job of the call in progress."""
+    first: int = 0
+    """The step that the call began from."""
+    paused: bool = False
+    """`job` has ended, but the call still has the trial's state in memory and may save it."""
+    unsaved: bool = False
+    """It is paused, with no checkpoint at that step."""
+    next: Job | None = None
+    """Started in the Engine, but not yet handed over."""
+    free_since: float | None = None
+    """Set while it waits for `next`."""
+    gone: bool = False
+    wake: asyncio.Event = field(default_factory=asyncio.Event)
+
+    def holds(self, trial: int) -> bool:
+        return self.job is not None and self.job.trial_id == trial
+
+    async def until(self, ready: Callable[[], object]) -> None:
+        while not (self.gone or ready()):
+            self.wake.clear()
+            await self.wake.wait()
+
+
+class Dispatcher:
+    """Runs on one event loop. Call `dispatch` whenever the Lookahead has a new plan."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        lookahead: Lookahead,
+        store: Store,
+        clock: Clock,
+        max_retries: int,
+        warn: Callable[[str], None],
+    ) -> None:
+        self.seats: dict[int, Seat] = {}
+        self.trials: dict[int, None] = {}
+        """The trials that were handed out, in order."""
+        self.halted = False
+        """A trial stopped short, for want of time."""
+        self._engine, self._lookahead, self._store, self._clock = engine, lookahead, store, clock
+        self._max_retries, self._warn = max_retries, warn
+        self._losses: Counter[tuple[int, int]] = Counter()
+        self._saves_late = False
+
+    @property
+    def busy(self) -> bool:
+        return any(seat.job or seat.next for seat in self.seats.values())
+
+    @property
+    def waiting(self) -> list[Seat]:
+        seats = self.seats.values()
+        return [seat for seat in seats if seat.free_since is not None and seat.next is None]
+
+    def join(self, worker: int) -> None:
+        self.seats[worker] = Seat()
+        self._lookahead.workers = len(self.seats)
+
+    def dispatch(self) -> None:
+        """Start jobs for the workers that wait, as far as plans are ready."""
+        while self._clock.seconds_left > 0 and (waiting := self.waiting):
+            seat = min(waiting, key=lambda seat: (seat.unsaved, seat.free_since))
+            # An outdated plan can't pick this trial, and would end it if it is never saved.
+            fresh = seat.unsaved and not self._saves_late
+            job = self._lookahead.take(seat.free_since, fresh=fresh)
+            if job is None:
+                break
+            self._clock.start()
+            seat = next((holder for holder in waiting if holder.holds(job.trial_id)), seat)
+            seat.next = job
+            seat.wake.set()
+        for seat in self.waiting:
+            if seat.paused and self._nothing_to_start():
+                seat.wake.set()
+
+    def _nothing_to_start(self) -> bool:
+        return self._clock.seconds_left <= 0 or self._lookahead.dry
+
+    async def _wait_for_job(self, seat: Seat, give_up: Callable[[], bool] = lambda: False) -> None:
+        seat.free_since = time.monotonic()
+        self.dispatch()
+        await seat.until(lambda: seat.next or give_up())
+        seat.free_since = None
+
+    async def assign(self, seat: Seat) -> Assignment | None:
+        """Wait for the job that begins a worker's next call; None if the worker is gone."""
+        while not seat.gone:
+            await self._wait_for_job(seat)
+            await seat.until(lambda: not (seat.next and self._is_held(seat.next.trial_id)))
+            job, seat.next = seat.next, None
+            if job is None:
+                continue
+            checkpoint = self._store.find(job.trial_id, job.start)
+            if job.start and checkpoint is None:
+                self._fall_back(job)
+                continue
+            seat.job, seat.first = job, job.start
+            self.trials[job.trial_id] = None
+            return Assignment(job, self._engine.trial_seed(job.trial_id), checkpoint)
+        return None
+
+    def _is_held(self, trial: int) -> bool:
+        return any(seat.holds(trial) for seat in self.seats.values())
+
+    def _fall_back(self, job: Job) -> None:
+        """Retry a job from an earlier checkpoint, or from the start."""
+        if job.start in self._engine.record(job.trial_id).checkpoints:
+            self._warn(
+                f"trial {job.trial_id}: its checkpoint at step {job.start} is missing or "
+                "damaged, so those steps are run again"
+            )
+        self._store.drop(job.trial_id, job.start)
+        self._engine.interrupt(job.id)
+
+    async def pause(self, seat: Seat, seconds: float) -> Job | None:
+        """End a job at its last step. Returns the next, if it goes on with the same trial."""
+        assert seat.job is not None
+        ended = self._engine.job(seat.job.id)
+        self._engine.finish(ended.id, seconds=seconds, resumable=True)
+        self._lookahead.refresh(seconds)
+        seat.paused = True
+        seat.unsaved = ended.stop not in self._engine.record(ended.trial_id).checkpoints
+        await self._wait_for_job(seat, self._nothing_to_start)
+        job = seat.next
+        if job is None or (job.trial_id, job.start) != (ended.trial_id, ended.stop):
+            return None
+        seat.job, seat.next, seat.paused, seat.unsaved = job, None, False, False
+        return job
+
+    def let_go(self, seat: Seat, ending: Ending) -> None:
+        """The user's function has returned or raised."""
+        assert seat.job is not None
+        if seat.paused:
+            self._engine.overtime(seat.job.id, ending.seconds)
+            self._settle(seat, seat.job, ending.error)
+        elif ending.error is not None:
+            self._engine.fail(seat.job.id, ending.error, seconds=ending.seconds)
+            self._lookahead.refresh()
+        elif ending.halted:
+            self.halted = True  # the job stays open, so that nobody retries it in this call
+        else:
+            self._engine.finish(seat.job.id, seconds=ending.seconds, resumable=False)
+            self._lookahead.refresh(ending.seconds)
+        self._vacate(seat)
+
+    def _settle(self, seat: Seat, job: Job, error: str | None) -> None:
+        """Make a paused trial's record true to what its function saved in the end."""
+        record = self._engine.record(job.trial_id)
+        saved = max(record.checkpoints, default=0)
+        if error is None and saved == record.resume:
+            self._saves_late |= seat.unsaved
+            return
+        if error is None and saved > seat.first:
+            self._engine.drop_checkpoint(record.id, record.resume)
+        else:
+            for other in self.seats.values():
+                if other.next is not None and other.next.trial_id == record.id:
+                    self._engine.interrupt(other.next.id)
+                    other.next = None
+            self._engine.stop(record.id, error)
+            if error is None:
+                self._warn(NEVER_SAVES)
+        self._lookahead.refresh()
+
+    def _vacate(self, seat: Seat) -> None:
+        saved = seat.job is not None and self._engine.record(seat.job.trial_id).checkpoints
+        seat.job, seat.paused, seat.unsaved = None, False, False
+        if saved:
+            self.prune()
+        for other in self.seats.values():
+            other.wake.set()
+
+    def prune(self) -> None:
+        self._store.prune([(s.job.trial_id, s.first) for s in self.seats.values() if s.job])
+
+    def leave(self, worker: int, death: str | None = None, *, crashed: bool = False) -> None:
+        """Requeue a worker's jobs. `death` says how it died, and `crashed` that its node lives."""
+        seat = self.seats.pop(worker, None)
+        if seat is None:
+            return
+        if seat.next is not None:
+            self._engine.interrupt(seat.next.id)
+        if seat.job is not None and death is None:
+            self._engine.interrupt(seat.job.id)
+        elif seat.job is not None and death is not None and not seat.paused:
+            self._lose(seat.job, death, crashed)
+        seat.gone, seat.next = True, None
+        seat.wake.set()
+        self._vacate(seat)
+        self._lookahead.workers = max(len(self.seats), 1)
+        self._lookahead.refresh()
+        self.dispatch()
+
+    def _lose(self, job: Job, death: str, crashed: bool) -> None:
+        # Counted from each checkpoint, so that a long trial may be preempted any number of times.
+        origin = job.trial_id, max(self._engine.record(job.trial_id).checkpoints, default=0)
+        self._losses[origin] += 1
+        if self._losses[origin] <= self._max_retries:
+            self._warn(f"trial {job.trial_id} lost its worker; retrying after step {origin[1]}")
+            self._engine.interrupt(job.id, lost=True)
+            return
+        reason = f"its worker died, and max_retries={self._max_retries} is used up: {death}"
+        if crashed:
+            self._engine.fail(job.id, reason)
+        else:
+            self._engine.interrupt(job.id, lost=True, give_up=reason)

@@ -1,0 +1,75 @@
+"""Where a run keeps its study, and the lock that admits one driver."""
+
+import hashlib
+import os
+import re
+import secrets
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from raybo.planner.problem import Problem
+from raybo.runtime.messages import StorageError
+from raybo.runtime.mirror import Mirror
+from raybo.study.engine import Engine
+
+
+@dataclass(frozen=True)
+class Home:
+    """An open study. With remote storage, `folder` is its local working copy."""
+
+    storage: Path | str
+    folder: Path
+    engine: Engine
+    mirror: Mirror | None
+
+
+def new_folder(name: str) -> Path:
+    name = re.sub(r"\W", "", name)
+    return Path("raybo-runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}")
+
+
+@contextmanager
+def opened(problem: Problem, storage: str | os.PathLike[str]) -> Iterator[Home]:
+    if not isinstance(storage, str | os.PathLike) or not os.fspath(storage):
+        raise TypeError(f"storage: expected a folder or a URI such as s3://..., got {storage!r}")
+    uri = storage if isinstance(storage, str) and "://" in storage else None
+    folder = _working_copy(uri) if uri else Path(storage).expanduser().absolute()
+    with ExitStack() as stack:
+        stack.enter_context(_locked(folder, uri or folder))
+        mirror = stack.enter_context(Mirror(uri, folder)) if uri else None
+        try:
+            engine = Engine(problem, folder)
+        except sqlite3.OperationalError as error:
+            raise StorageError(f"storage: can't write to {folder}: {error}") from error
+        stack.enter_context(closing(engine.journal))
+        if mirror is not None:
+            stack.enter_context(mirror.following())
+        yield Home(uri or folder, folder, engine, mirror)
+
+
+def _working_copy(uri: str) -> Path:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
+    return cache / "raybo" / hashlib.sha256(uri.rstrip("/").encode()).hexdigest()[:16]
+
+
+@contextmanager
+def _locked(folder: Path, name: Path | str) -> Iterator[None]:
+    """The kernel releases this lock when the driver dies, so it is never stale."""
+    lock = FileLock(folder / "driver.lock")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise RuntimeError(f"storage: another driver is running {name}; stop it first") from None
+    except OSError as error:
+        raise ValueError(f"storage: expected a folder to write in, got {folder}: {error}") from None
+    try:
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,74 @@
+"""A worker's calls to the study actor."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+
+from raybo.runtime import files
+from raybo.runtime.messages import Assignment, Checkpoint, Ending, StorageError, Verdict
+from raybo.study.views import Job
+
+
+class Disconnected(BaseException):
+    """The worker can't go on, through no fault of its trial. The driver will replace it."""
+
+
+class Link:
+    """Each method blocks until the actor has answered.
+
+    Checkpoints are under `root`. On the actor's node that is the study's own folder, and
+    nothing is copied. Elsewhere it is a scratch folder, and they travel through Ray.
+    """
+
+    def __init__(self, actor: Any, worker: int, root: Path, *, shared: bool) -> None:
+        self.root = root
+        self._actor, self._worker, self._shared = actor, worker, shared
+
+    def _call(self, method: str, *args: Any) -> Any:
+        try:
+            return ray.get(getattr(self._actor, method).remote(*args))
+        except RayError as error:
+            raise Disconnected from error
+
+    def join(self) -> None:
+        self._call("join", self._worker, ray.get_runtime_context().current_actor)
+
+    def next(self, ending: Ending | None) -> Assignment | None:
+        if not self._shared:
+            for folder in self.root.iterdir():
+                files.remove(folder)
+        return self._call("next", self._worker, ending)
+
+    def report(
+        self, step: int, value: float, seconds: float, at: Any, details: Mapping[str, Any]
+    ) -> Verdict:
+        return self._call("report", self._worker, step, value, seconds, at, details)
+
+    def extend(self, stop: int) -> bool:
+        return self._call("extend", self._worker, stop)
+
+    def pause(self, seconds: float) -> Job | None:
+        return self._call("pause", self._worker, seconds)
+
+    def fetch(self, checkpoint: Checkpoint) -> Path:
+        if not self._shared:
+            try:
+                (self.root / checkpoint.name).mkdir()
+                source = partial(self._call, "read")
+                files.copy(checkpoint, source, partial(files.append, self.root))
+            except OSError as error:
+                raise StorageError(f"storage: can't fetch a checkpoint: {error}") from error
+            if not files.is_whole(self.root, checkpoint):
+                raise Disconnected  # the actor finds the damage when it retries the job
+        return self.root / checkpoint.name
+
+    def commit(self, step: int, folder: Path) -> None:
+        checkpoint = files.describe(folder)
+        if not self._shared:
+            files.copy(checkpoint, partial(files.read, self.root), partial(self._call, "append"))
+            files.remove(folder)
+        self._call("commit", self._worker, step, checkpoint)

@@ -1,0 +1,60 @@
+"""What the study actor, the workers and the driver say to each other."""
+
+from dataclasses import dataclass
+
+from raybo.study.views import Job
+
+
+class StorageError(OSError):
+    """The study or a checkpoint can't be written. It ends the call, and fails no trial."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A checkpoint's folder name, and the size of each file in it."""
+
+    name: str
+    files: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A job that begins a call of the user's function."""
+
+    job: Job
+    seed: int
+    checkpoint: Checkpoint | None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The answer to a report."""
+
+    record: bool = False
+    """It is the best value of the study so far."""
+    lower: bool = False
+    """It is at a lower fidelity than the job's, and so doesn't end a step."""
+    seconds_left: float = 0.0
+    """Until the trial should have saved and returned."""
+    refusal: Exception | None = None
+    """What was wrong with it, to raise in the user's function."""
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How a call of the user's function ended."""
+
+    seconds: float
+    """Since its job began, or since the job ended if the trial was paused."""
+    error: str | None = None
+    halted: bool = False
+    """It stopped short because the run is ending."""
+
+
+@dataclass(frozen=True)
+class Status:
+    """News for the driver."""
+
+    warnings: list[str]
+    stop_reason: str | None
+    error: Exception | None

@@ -1,0 +1,115 @@
+"""How a study is run, checked once."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+from raybo.planner.problem import Problem, check_count, check_positive
+from raybo.space.parameters import is_number
+
+Bundle: TypeAlias = Mapping[str, float]
+
+_RAY_NAMES = {"cpu": "CPU", "gpu": "GPU", "memory": "memory"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options of `minimize` that a `Study` doesn't have. `minimize` explains them."""
+
+    workers: int | None
+    resources: Bundle | Sequence[Bundle] | None
+    timeout: float | None
+    trial_timeout: float | None
+    resource_timeout: float
+    max_retries: int
+    max_checkpoints: int
+    address: str | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        check_count("workers", self.workers)
+        check_positive("timeout", self.timeout)
+        check_positive("trial_timeout", self.trial_timeout)
+        for name in ("resource_timeout", "max_retries", "max_checkpoints"):
+            if getattr(self, name) is None:
+                raise ValueError(f"{name}: expected a number, got None")
+        check_positive("resource_timeout", self.resource_timeout)
+        check_count("max_retries", self.max_retries, least=0)
+        check_count("max_checkpoints", self.max_checkpoints)
+        if not isinstance(self.progress, bool):
+            raise TypeError(f"progress: expected True or False, got {self.progress!r}")
+        if not isinstance(self.address, str | None) or "://" in (self.address or ""):
+            raise ValueError(
+                f"address: expected 'auto', 'local' or 'host:port', got {self.address!r}; the "
+                "driver runs on a node of the cluster, so from elsewhere use `ray job submit`"
+            )
+        self.bundles  # noqa: B018  (checks them)
+
+    @cached_property
+    def bundles(self) -> list[dict[str, float]]:
+        """What one trial needs, under Ray's names. The function runs in the first bundle."""
+        if self.resources is None:
+            return [{"CPU": 1.0}]
+        if isinstance(self.resources, list | tuple) and self.resources:
+            return [_bundle(bundle) for bundle in self.resources]
+        return [_bundle(self.resources)]
+
+
+def _bundle(given: Any) -> dict[str, float]:
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            "resources: expected a dict such as {'cpu': 1, 'gpu': 0.5}, or a list of them, "
+            f"got {given!r}"
+        )
+    bundle = {"CPU": 1.0}
+    for key, amount in given.items():
+        if not (isinstance(key, str) and is_number(amount) and (amount == 0 or amount >= 1e-4)):
+            raise ValueError(f"resources: expected 0, or 0.0001 or more, got {key!r}: {amount!r}")
+        meant = key.lower().removeprefix("num_").removesuffix("s")
+        if meant in _RAY_NAMES and meant != key.lower():
+            raise ValueError(f"resources: got {key!r}; did you mean {meant!r}?")
+        if amount > 1 and amount % 1:
+            raise ValueError(f"resources: above 1, Ray needs whole numbers, got {key!r}: {amount}")
+        bundle[_RAY_NAMES.get(key.lower(), key)] = float(amount)
+    if not any(bundle.values()):
+        raise ValueError(f"resources: a trial needs more than 0 of something, got {given!r}")
+    return {name: amount for name, amount in bundle.items() if amount}
+
+
+def check_limits(problem: Problem, options: Options) -> None:
+    if problem.max_trials is None and problem.budget is None and options.timeout is None:
+        raise ValueError("max_trials, budget, timeout: give at least one, or the study never ends")
+
+
+def trial_passing(function: Callable[..., Any], problem: Problem) -> str | None:
+    """How the user's function takes `trial`: by "keyword", by "position", or not at all."""
+    if not callable(function):
+        raise TypeError(f"function: expected a function of (config, trial), got {function!r}")
+    lazy = (inspect.isgeneratorfunction, inspect.iscoroutinefunction, inspect.isasyncgenfunction)
+    if any(is_lazy(function) for is_lazy in lazy):
+        raise TypeError(
+            "function: can't be async or a generator; return the value, or call trial.report"
+        )
+    signature = inspect.signature(function)
+    if "trial" in signature.parameters and _binds(signature, None, trial=None):
+        return "keyword"
+    if _binds(signature, None):
+        if problem.steps > 1:
+            raise TypeError(
+                "function: with max_steps it must take (config, trial) and report each step, "
+                f"but it takes {signature}"
+            )
+        return None
+    if _binds(signature, None, None):
+        return "position"
+    raise TypeError(f"function: expected it to take (config) or (config, trial), got {signature}")
+
+
+def _binds(signature: inspect.Signature, *args: Any, **kwargs: Any) -> bool:
+    try:
+        signature.bind(*args, **kwargs)
+    except TypeError:
+        return False
+    return True

@@ -1,0 +1,33 @@
+"""Ctrl-C and SIGTERM as requests to stop."""
+
+import signal
+import threading
+from types import FrameType
+from typing import Self
+
+
+class Signals:
+    """On leaving, puts back the handlers that it found, and exits if SIGTERM came."""
+
+    def __init__(self) -> None:
+        self.received: list[int] = []
+        main = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
+        self._found = {number: signal.getsignal(number) for number in numbers}
+
+    def catch(self) -> None:
+        """Call this after `ray.init`, which sets a SIGTERM handler of its own."""
+        for number in self._found:
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, _frame: FrameType | None) -> None:
+        self.received.append(number)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for number, handler in self._found.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if signal.SIGTERM in self.received:
+            raise SystemExit(128 + signal.SIGTERM)

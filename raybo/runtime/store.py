@@ -1,0 +1,106 @@
+"""A study's checkpoints: which are committed, and which are worth keeping."""
+
+import math
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from statistics import fmean
+
+from raybo.planner.history import Record
+from raybo.runtime import files
+from raybo.runtime.messages import Checkpoint
+from raybo.study.engine import Engine, StaleJobError
+from raybo.study.views import Job
+
+
+class Store:
+    """A checkpoint exists once the database names it. Files that it doesn't name are debris."""
+
+    def __init__(self, engine: Engine, root: Path, cap: int) -> None:
+        self.root = root
+        self._engine, self._cap = engine, cap
+        root.mkdir(exist_ok=True)
+
+    def find(self, trial: int, step: int) -> Checkpoint | None:
+        """A trial's checkpoint at a step, unless it is missing or damaged."""
+        with self._engine.journal.reading() as ledger:
+            name = ledger.records[trial].checkpoints.get(step)
+            checkpoint = None if name is None else Checkpoint(name, ledger.files[name])
+        return checkpoint if checkpoint and files.is_whole(self.root, checkpoint) else None
+
+    def commit(self, job: Job, step: int, checkpoint: Checkpoint) -> None:
+        unused = self._engine.record(job.trial_id).checkpoints.get(step)
+        try:
+            self._engine.checkpoint(job.id, step, checkpoint.name, checkpoint.files)
+        except StaleJobError:
+            unused = checkpoint.name
+        if unused is not None:
+            files.remove(self.root / unused)
+
+    def drop(self, trial: int, step: int) -> None:
+        name = self._engine.record(trial).checkpoints.get(step)
+        self._engine.drop_checkpoint(trial, step)
+        if name is not None:
+            files.remove(self.root / name)
+
+    def prune(self, in_use: Collection[tuple[int, int]] = ()) -> None:
+        """Keep the best result's checkpoint and each trial's latest, as far as the cap allows.
+
+        `in_use` has the trial and first step of each call that is running the user's function.
+        """
+        records = self._engine.records()
+        saved = {(record.id, step) for record in records for step in record.checkpoints}
+        latest = {record.id: max(record.checkpoints) for record in records if record.checkpoints}
+        if len(saved) == len(latest) <= self._cap:
+            return
+        needed: set[tuple[int, int | None]] = set(in_use)
+        if best := self._engine.best():
+            needed.add((best.trial_id, best.checkpoint_step))
+        kept = saved & (needed | set(latest.items()))
+        for trial, step in saved - kept:
+            self.drop(trial, step)
+        if len(kept) <= self._cap:
+            return
+        busy = {trial for trial, _ in in_use}
+        spare = [
+            records[trial]
+            for trial, step in latest.items()
+            if (trial, step) not in needed
+            and trial not in busy
+            and records[trial].state not in ("running", "waiting")
+        ]
+        sign = self._engine.problem.sign
+        for record in by_promise(spare, records, sign)[: len(kept) - self._cap]:
+            if record.state == "paused":
+                self._engine.stop(record.id)
+            self.drop(record.id, latest[record.id])
+
+    def sweep(self) -> None:
+        """Delete debris. Call it only when no worker is writing."""
+        with self._engine.journal.reading() as ledger:
+            committed = set(ledger.files)
+        for folder in self.root.glob(files.NAMES):
+            if folder.name not in committed:
+                files.remove(folder)
+
+
+def by_promise(spare: Sequence[Record], records: Sequence[Record], sign: float) -> list[Record]:
+    """Ended trials and then paused ones, each from the least promising up.
+
+    A trial's promise is the share of all trials that it matches or beats by its own last step,
+    so that a young trial is not measured against the later steps of old ones.
+    """
+    steps = {record.step for record in spare}
+    rivals = {step: [_running_best(record, step, sign) for record in records] for step in steps}
+
+    def promise(record: Record) -> tuple[bool, float, int]:
+        scores = rivals[record.step]
+        known = [score for score in scores if score > -math.inf] or [math.inf]
+        share = fmean(scores[record.id] >= score for score in known)
+        return record.state == "paused", share, record.step
+
+    return sorted(spare, key=promise)
+
+
+def _running_best(record: Record, step: int, sign: float) -> float:
+    results = (result for at, result in record.results.items() if at <= step and result.usable)
+    return max((sign * result.value for result in results), default=-math.inf)

@@ -1,0 +1,209 @@
+"""The `trial` that a user's function takes."""
+
+import logging
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from raybo.runtime import files
+from raybo.runtime.messages import Assignment, Ending, StorageError
+from raybo.space import Config
+from raybo.study.told import as_details, as_value
+
+if TYPE_CHECKING:
+    from raybo.runtime.link import Link
+
+SAVE_EVERY = 60.0
+"""Seconds after which a checkpoint is due, unless saving would take over 5% of the time."""
+
+
+class Unwind(BaseException):
+    """Leaves the user's function when it has nothing more to do, past any `except Exception`."""
+
+
+class RunningTrial:
+    """One call of a training function: where it starts from, and how it reports.
+
+    Attributes:
+        id: The trial's number in the study, the same whenever it resumes.
+        seed: A 31-bit seed, the same whenever it resumes.
+        data: What was passed as `data=`. Treat it as read-only.
+    """
+
+    def __init__(self, link: "Link", assignment: Assignment, max_steps: int, data: Any) -> None:
+        self.id: int = assignment.job.trial_id
+        self.seed: int = assignment.seed
+        self.data: Any = data
+        self._link, self._job, self._max_steps = link, assignment.job, max_steps
+        self._began = self._step_began = self._saved = time.monotonic()
+        self._checkpoint = assignment.checkpoint and link.fetch(assignment.checkpoint)
+        self._first = self._step = self._reported = assignment.job.start
+        self._uncommitted: tuple[int | None, Path] | None = None
+        self._save_seconds = 0.0
+        self._looping = False  # steps() drives the trial, or else each report is a step
+        self._resumes = False  # the function has looked for a checkpoint
+        self._record = False
+        self._paused = False  # the job has ended, and the trial doesn't go on here
+        self._halted = False  # the run is ending, and another step wouldn't fit
+
+    @property
+    def checkpoint(self) -> Path | None:
+        """A local folder to resume from, or None on a first run. Don't write to it."""
+        self._resumes = True
+        return self._checkpoint
+
+    @property
+    def retained(self) -> list[Config]:
+        """Lower values of the traced fidelities that are worth reporting, each with `at=`."""
+        return self._job.retained
+
+    @property
+    def should_checkpoint(self) -> bool:
+        """True at a job's last step, at a new record, and long after the last save."""
+        overdue = time.monotonic() - self._saved > max(SAVE_EVERY, 20 * self._save_seconds)
+        return self._step >= self._job.stop or self._halted or self._record or overdue
+
+    def steps(self) -> Iterator[int]:
+        """The steps to run, counted from 1: from where the trial paused, until it next does."""
+        self._looping = True
+        self._discard_uncommitted()
+        while not self._halted and self._has_step():
+            self._step += 1
+            self._step_began, self._record = time.monotonic(), False
+            yield self._step
+
+    def report(
+        self,
+        value: float | None,
+        *,
+        noise: float | None = None,
+        metrics: Mapping[str, Any] | None = None,
+        at: Mapping[str, float] | None = None,
+    ) -> None:
+        """Record this step's result, and return once it is stored. NaN or inf fails the trial.
+
+        Args:
+            value: The objective.
+            noise: Its standard deviation, if known.
+            metrics: Anything else to keep with it.
+            at: Lower values of the traced fidelities that it was measured at.
+        """
+        value, details = as_value(value), as_details(noise, metrics)
+        if self._looping and self._step > self._first:
+            if not self._paused:
+                self._tell(self._step, value, at, details)
+        elif self._looping or self._max_steps == 1:
+            if self._reported and not at:
+                _warn(
+                    "a trial reported twice, and the last value counts; for a curve, pass max_steps"
+                )
+            self._tell(self._step if self._max_steps > 1 else 1, value, at, details)
+        else:
+            self._report_next_step(value, at, details)
+
+    @contextmanager
+    def new_checkpoint(self) -> Iterator[Path]:
+        """An empty folder that becomes this step's checkpoint, if the block ends without error."""
+        began = time.monotonic()
+        folder = self._link.root / files.new_name(self.id, max(self._step, 1))
+        try:
+            folder.mkdir()
+            yield folder
+        except BaseException as error:
+            full = files.is_disk_full(error, self._link.root)
+            files.remove(folder)
+            if full:
+                raise StorageError(f"storage: no space left for the checkpoint {folder}") from error
+            raise
+        self._discard_uncommitted()
+        self._uncommitted = (self._step if self._step > self._first else None), folder
+        # A checkpoint waits for its step's result, so that no crash leaves it without one.
+        if self._reported == self._step > self._first:
+            self._commit()
+        self._saved, self._record = time.monotonic(), False
+        self._save_seconds = self._saved - began
+        if not self._looping and self._must_leave():
+            raise Unwind
+
+    def _has_step(self) -> bool:
+        """Whether a step is left to run. At the end of a job, that is the tuner's choice."""
+        if self._step < self._job.stop:
+            return True
+        if self._paused or self._step == self._max_steps:
+            return False
+        if self._reported < self._step:
+            return self._extend(self._step + 1)  # the tuner needs a result to choose by
+        job = self._link.pause(time.monotonic() - self._began)
+        self._began, self._paused = time.monotonic(), job is None
+        self._job = job or self._job
+        return job is not None
+
+    def _extend(self, stop: int) -> bool:
+        if granted := self._link.extend(stop):
+            self._job = replace(self._job, stop=stop)
+        return granted
+
+    def _must_leave(self) -> bool:
+        return self._paused or (self._halted and self._step < self._max_steps)
+
+    def _report_next_step(self, value: float, at: Any, details: dict[str, Any]) -> None:
+        if self._must_leave() or self._step == self._max_steps:
+            raise Unwind
+        self._tell(self._step + 1, value, at, details)
+        if not self._halted:
+            self._has_step()
+        self._step_began = time.monotonic()
+        if self._must_leave() and not (self._resumes or self._record):
+            raise Unwind  # it has no reason to save, so another step would be wasted
+
+    def _tell(self, step: int, value: float, at: Any, details: dict[str, Any]) -> None:
+        if self._first and not self._resumes:
+            _warn("a trial resumed without reading trial.checkpoint; load it before the loop")
+        verdict = self._link.report(step, value, time.monotonic() - self._began, at, details)
+        if verdict.refusal is not None:
+            raise verdict.refusal
+        if not math.isfinite(value):
+            raise Unwind
+        if verdict.lower:
+            return
+        self._step = self._reported = step
+        self._record |= verdict.record
+        step_seconds = time.monotonic() - self._step_began
+        self._halted = verdict.seconds_left <= 1.25 * (step_seconds + self._save_seconds)
+        self._commit()
+
+    def _commit(self) -> None:
+        if self._uncommitted is not None:
+            (step, folder), self._uncommitted = self._uncommitted, None
+            self._link.commit(step or self._step, folder)
+
+    def _discard_uncommitted(self) -> None:
+        if self._uncommitted is not None:
+            files.remove(self._uncommitted[1])
+        self._uncommitted = None
+
+    def _returned(self, value: Any) -> None:
+        """What the function returns is its result, unless it has reported."""
+        if self._reported > self._first:
+            return
+        if value is None:
+            raise ValueError("the function neither returned a value nor called trial.report")
+        if not self._looping and self._job.stop < self._max_steps:
+            self._extend(self._max_steps)  # it never asked how far to go, so it went all the way
+        step = self._step if self._step > self._first else self._job.stop
+        self._tell(step, as_value(value), None, {})
+
+    def _ending(self, error: str | None) -> Ending:
+        self._discard_uncommitted()
+        halted = self._halted and not self._paused and self._step < self._max_steps
+        return Ending(time.monotonic() - self._began, error, halted)
+
+
+@cache
+def _warn(message: str) -> None:
+    logging.getLogger("raybo").warning(message)

@@ -1,0 +1,76 @@
+"""A process that runs the user's function, job after job. It never imports torch itself."""
+
+import tempfile
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import ray
+
+from raybo.runtime.link import Disconnected, Link
+from raybo.runtime.messages import Assignment, Ending, StorageError
+from raybo.runtime.trial import RunningTrial, Unwind
+from raybo.space import Config
+
+
+@dataclass(frozen=True)
+class Task:
+    """What every worker of a study needs."""
+
+    function: Callable[..., Any]
+    passing: str | None
+    """How the function takes `trial`."""
+    max_steps: int
+    checkpoints: Path
+    node: str
+    """The node that has the `checkpoints` folder."""
+
+    def __call__(self, config: Config, trial: RunningTrial) -> Any:
+        if self.passing == "keyword":
+            return self.function(config, trial=trial)
+        return self.function(config, trial) if self.passing else self.function(config)
+
+
+class Worker:
+    """The Ray actor."""
+
+    def node(self) -> str:
+        return ray.get_runtime_context().get_node_id()
+
+    def work(self, number: int, study: Any, task: Task, data: Any) -> None:
+        shared = self.node() == task.node
+        with tempfile.TemporaryDirectory(prefix="raybo-") as scratch, suppress(Disconnected):
+            link = Link(study, number, task.checkpoints if shared else Path(scratch), shared=shared)
+            link.join()
+            serve(task, link, data)
+
+
+def serve(task: Task, link: Link, data: Any) -> None:
+    """Run jobs until a trial raises, which may have left the process unfit for another."""
+    ending = None
+    while assignment := link.next(ending):
+        ending = _run(task, link, assignment, data)
+
+
+def _run(task: Task, link: Link, assignment: Assignment, data: Any) -> Ending:
+    trial = RunningTrial(link, assignment, task.max_steps, data)
+    try:
+        trial._returned(task(assignment.job.config, trial))
+    except Unwind:
+        pass
+    except StorageError:
+        raise
+    except (Exception, SystemExit) as error:
+        return trial._ending(_traceback(error))
+    return trial._ending(None)
+
+
+def _traceback(error: BaseException) -> str:
+    """The traceback from the user's function down."""
+    frames = error.__traceback__
+    while frames is not None and frames.tb_frame.f_globals.get("__name__") == __name__:
+        frames = frames.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames))
