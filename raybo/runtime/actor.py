@@ -14,7 +14,7 @@ from typing import Any
 import ray
 from filelock import FileLock
 
-from raybo.planner.history import Result
+from raybo.planner.history import Proposal, Result
 from raybo.planner.problem import Problem
 from raybo.runtime import files
 from raybo.runtime.clock import Clock
@@ -244,8 +244,10 @@ class StudyActor:
         history = self._engine.history()
         if self._engine.best() is None:
             self._give_up_if_all_failed()
-        rushed = self._clock.deadline < math.inf
-        if dispatcher.halted or (rushed and await asyncio.to_thread(self._engine.plan, history)):
+        unhurried: list[Proposal] = []
+        if self._clock.deadline < math.inf:  # the horizon, and no limit, may have ended the plans
+            unhurried = await asyncio.to_thread(self._engine.plan, history)
+        if dispatcher.halted or unhurried:
             return "timeout"
         return self._engine.why_nothing(history)
 

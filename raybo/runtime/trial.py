@@ -41,7 +41,7 @@ class RunningTrial:
         self.data: Any = data
         self._link, self._job, self._max_steps = link, assignment.job, max_steps
         self._began = self._step_began = self._saved = time.monotonic()
-        self._checkpoint = assignment.checkpoint and link.fetch(assignment.checkpoint)
+        self._checkpoint = link.fetch(assignment.checkpoint) if assignment.checkpoint else None
         self._first = self._step = self._reported = assignment.job.start
         self._uncommitted: tuple[int | None, Path] | None = None
         self._save_seconds = 0.0

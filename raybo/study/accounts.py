@@ -1,0 +1,53 @@
+"""What a study has spent and reserved, read from its ledger."""
+
+import math
+from dataclasses import replace
+
+from raybo.planner.history import History, Proposal
+from raybo.planner.problem import Problem
+from raybo.study.ledger import JobRecord, Ledger
+
+
+def history(problem: Problem, ledger: Ledger, horizon: float = math.inf) -> History:
+    pending = [job.proposal for job in ledger.running.values()]
+    pending += [retry_of(problem, ledger, job) for job in ledger.waiting.values()]
+    reserved = ledger.charged + sum(work.cost for work in pending)
+    return History(
+        records=tuple(ledger.records),
+        pending=tuple(pending),
+        reasons=tuple(job.proposal.reason for job in ledger.jobs),
+        trials_left=(problem.max_trials or math.inf) - ledger.asked_trials,
+        budget_left=(problem.budget or math.inf) - reserved,
+        spent=reserved,
+        horizon=horizon,
+    )
+
+
+def retry_of(problem: Problem, ledger: Ledger, job: JobRecord) -> Proposal:
+    """An interrupted job, from its trial's checkpoint, priced at the steps not yet paid for."""
+    work = job.proposal
+    if problem.cost == "time":
+        cost = work.cost * (work.stop - job.reached) / max(work.stop - job.paid, 1)
+    else:
+        cost = problem.price(work.values, job.reached, work.stop)
+    return replace(work, start=ledger.records[job.trial].resume, cost=cost, reason="retry")
+
+
+def extended_cost(problem: Problem, job: JobRecord, stop: int) -> float:
+    """What a job would reserve if it ran on to `stop`."""
+    work = job.proposal
+    if problem.cost == "time":
+        return work.cost * (stop - work.start) / (work.stop - work.start)
+    return problem.price(work.values, job.paid, stop)
+
+
+def charge(problem: Problem, job: JobRecord, step: int, seconds: float) -> float:
+    """The cost of a job that ran up to `step` in `seconds`."""
+    if problem.cost == "time":
+        return seconds
+    return problem.price(job.proposal.values, job.paid, max(step, job.paid))
+
+
+def spent(problem: Problem, ledger: Ledger) -> float:
+    running = ledger.running.values()
+    return ledger.charged + sum(charge(problem, job, job.step, job.elapsed) for job in running)
