@@ -33,6 +33,8 @@ class Problem:
     traced: Sequence[str] = ()
     retain: int = 2
     cost: Callable[..., float] | Literal["time"] | None = None
+    self_scheduled: bool = True
+    """False if something else stops trials: the planner then proposes only whole, new ones."""
 
     def __post_init__(self) -> None:
         if isinstance(self.mode, list | tuple):

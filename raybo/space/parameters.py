@@ -86,7 +86,7 @@ class _Range:
             raise ValueError(
                 f"{name}: expected a number from {self.low} to {self.high}, got {value!r}"
             )
-        raw = self._nearest(float(value))
+        raw = self.nearest(float(value))
         if self.step is not None and abs(raw - value) > 1e-6 * self.step:
             raise ValueError(
                 f"{name}: expected {self.low} plus a multiple of {self.step}, got {value!r}"
@@ -105,7 +105,7 @@ class _Range:
     def decode(self, columns: Array) -> float:
         if self.step is None and not 0 < columns[0] < 1:
             return float(self.low if columns[0] <= 0 else self.high)
-        return self._nearest(float(self._unscale(columns[0])))
+        return self.nearest(float(self._unscale(columns[0])))
 
     def snap(self, columns: Array) -> Array:
         """The nearest columns that stand for a value. [n, 1] -> [n, 1]"""
@@ -118,7 +118,7 @@ class _Range:
         return self.snap(uniform[:, None])
 
     def raws(self) -> list[float]:
-        return [self._nearest(self.low + i * (self.step or 0)) for i in range(int(self.size))]
+        return [self.nearest(self.low + i * (self.step or 0)) for i in range(int(self.size))]
 
     def _edges(self) -> tuple[float, float]:
         # Half a step beyond each end gives the end values a full share of the cube.
@@ -132,7 +132,7 @@ class _Range:
         scaled = start + unit * (end - start)
         return np.exp(scaled) if self.log else scaled
 
-    def _nearest(self, number: float) -> float:
+    def nearest(self, number: float) -> float:
         if self.step is None:
             return float(min(max(number, self.low), self.high))
         index = int(min(max(round((number - self.low) / self.step), 0), self.size - 1))
@@ -165,8 +165,8 @@ class Int(_Range):
             if abs(number) > 2**53:  # floats, which the cube is made of, skip integers beyond
                 raise ValueError(f"{name}: Int needs a {field} within 2**53 of 0, got {number}")
 
-    def _nearest(self, number: float) -> int:
-        return round(super()._nearest(number))
+    def nearest(self, number: float) -> int:
+        return round(super().nearest(number))
 
 
 class Choice:

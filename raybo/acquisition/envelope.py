@@ -1,0 +1,42 @@
+"""The expected maximum of lines in one standard normal, in log space."""
+
+import math
+
+import torch
+from torch import Tensor
+
+LOG_ZERO = -1e12
+"""Stands for log 0, and keeps sums and gradients finite."""
+
+_FAR = 1e4
+
+
+def log_tail(c: Tensor) -> Tensor:
+    """log E[(Z - c)+] = log(φ(c) - c Φ(-c)), for c >= 0."""
+    near = c.clamp_max(_FAR)
+    rest = 1 - near * math.sqrt(math.pi / 2) * torch.special.erfcx(near * math.sqrt(0.5))
+    # The rest tends to 1 / c², which is lost to rounding far out; there c² / 2 rules anyway.
+    return rest.log() - (c.square() + math.log(2 * math.pi)) / 2
+
+
+def log_gain(means: Tensor, slopes: Tensor) -> Tensor:
+    """log(E[max(mean + slope Z)] - max(mean)). Frazier et al. 2009, eq. 14. [..., L] -> [...]
+
+    The sum runs over the corners of the upper envelope. Comparing all pairs finds them without
+    the sequential sweep, so every candidate is done at once.
+    """
+    means, slopes = torch.broadcast_tensors(means, slopes)
+    with torch.no_grad():
+        rise = slopes.unsqueeze(-2) - slopes.unsqueeze(-1)  # [i, j]: slope j less slope i
+        lead = means.unsqueeze(-1) - means.unsqueeze(-2)
+        steeper, flatter = rise > 1e-12, rise < -1e-12
+        crossing = lead / rise
+        leaves, successor = crossing.where(steeper, math.inf).min(-1)
+        enters = crossing.where(flatter, -math.inf).amax(-1)
+        # Of parallel lines only the highest counts, and of equal ones the first.
+        earlier = torch.ones(rise.shape[-2:], dtype=torch.bool, device=rise.device).tril(-1)
+        hidden = (~(steeper | flatter) & ((lead < 0) | ((lead == 0) & earlier))).any(-1)
+        corner = (enters < leaves) & (leaves < math.inf) & ~hidden
+    bend = (slopes.gather(-1, successor) - slopes).where(corner, 1.0)
+    where = ((means - means.gather(-1, successor)) / bend).abs().clamp_max(1e6)
+    return (bend.log() + log_tail(where)).where(corner, LOG_ZERO).logsumexp(-1)

@@ -1,0 +1,79 @@
+"""Knowledge gradient of a vector observation, by quasi-Monte Carlo.
+
+This is q-KG (Wu and Frazier 2016) when the rows are different configurations, taKG when they are
+points of one trace, and taKG∅ when the trace's zero-fidelity rows are free (Wu et al. 2019).
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from raybo.acquisition.candidates import Candidates, Target, normals
+from raybo.model.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class SampledKG:
+    """E[best mean given every row] - E[best mean given the free rows], on shared random numbers.
+
+    Samples come in pairs that differ only in the sign of the paid rows' surprises, so no pair's
+    gain is negative. Each of the 2N samples and N baselines has its own inner target, and by the
+    envelope theorem the gradient holds those still.
+    """
+
+    posterior: Posterior
+    target: Target
+    surprises: Tensor
+    """N samples, their N mirror images, and their N baselines. [3N, q]"""
+    fantasies: Tensor
+    """The fantasy that each belongs to, one-hot. [3N, F]"""
+
+    @classmethod
+    def of(
+        cls,
+        posterior: Posterior,
+        target: Target,
+        like: Candidates,
+        rng: np.random.Generator,
+        pairs: int = 16,
+    ) -> Self:
+        sample = normals(pairs, like.observed.shape[1], rng)
+        base = sample * (torch.arange(sample.shape[1]) < like.free)
+        count = posterior.weights.shape[1]
+        fantasies = torch.eye(count, dtype=sample.dtype)[rng.permutation(pairs) % count]
+        surprises = torch.cat([sample, 2 * base - sample, base])
+        return cls(posterior, target, surprises, fantasies.repeat(3, 1))
+
+    def screen(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
+        own, shared = candidates.targets(), torch.cat([self.target.peaks, self.target.rivals])
+        best, which = self._after(candidates, own, shared).max(1)
+        lines = torch.cat([own, shared.expand(len(own), -1, -1)], 1)
+        return _log(_gain(best)), lines.take_along_dim(which[..., None], 1)
+
+    def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
+        own = torch.cat([candidates.targets(), inner], 1)
+        return _log(_gain(self._after(candidates, own, self.target.peaks).amax(1)))
+
+    def objective(self, candidates: Candidates, inner: Tensor) -> Tensor:
+        # A baseline is subtracted, yet its target must climb too: reverse its gradient.
+        sampled, base = inner.tensor_split([2 * inner.shape[1] // 3], 1)
+        inner = torch.cat([sampled, 2 * base.detach() - base], 1)
+        return _gain(self._after(candidates, inner, inner[0, :0]).diagonal(dim1=1, dim2=2))
+
+    def _after(self, candidates: Candidates, own: Tensor, shared: Tensor) -> Tensor:
+        """Each line's mean after each sample. [C, L, 3N]"""
+        means, slopes = self.posterior.update(candidates.rows(), own, shared)
+        weights = torch.cat([self.fantasies, self.surprises], 1)
+        return torch.cat([means, slopes], -1) @ weights.T
+
+
+def _gain(best: Tensor) -> Tensor:
+    sample, mirror, base = best.chunk(3, -1)
+    return ((sample + mirror) / 2 - base).mean(-1)
+
+
+def _log(gain: Tensor) -> Tensor:
+    return gain.clamp_min(1e-12).log()  # below this it is rounding error

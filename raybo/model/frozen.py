@@ -1,0 +1,88 @@
+"""A GPyTorch kernel as a plain function of tensors.
+
+On the small matrices of the hot loop, GPyTorch's lazy operators cost more than the arithmetic.
+"""
+
+import math
+import operator
+from functools import reduce, singledispatch
+
+import torch
+from gpytorch.kernels import (
+    AdditiveKernel,
+    Kernel,
+    MaternKernel,
+    ProductKernel,
+    RBFKernel,
+    ScaleKernel,
+)
+from torch import Tensor
+
+from raybo.model.kernels import ColumnKernel, Covariance
+
+
+@singledispatch
+def freeze(kernel: Kernel) -> Covariance:
+    """The kernel at its present hyperparameters. Made with autograd on, it is differentiable
+    in them. A kind that has no fast form here is called through GPyTorch."""
+    return lambda left, right: kernel(left, right).to_dense()
+
+
+@freeze.register
+def _(kernel: ScaleKernel) -> Covariance:
+    base, scale = freeze(kernel.base_kernel), kernel.outputscale
+    return lambda left, right: scale * base(left, right)
+
+
+@freeze.register(AdditiveKernel)
+@freeze.register(ProductKernel)
+def _(kernel: Kernel) -> Covariance:
+    parts = [freeze(part) for part in kernel.kernels]
+    join = operator.add if isinstance(kernel, AdditiveKernel) else operator.mul
+    return lambda left, right: reduce(join, (part(left, right) for part in parts))
+
+
+@freeze.register
+def _(kernel: ColumnKernel) -> Covariance:
+    column, hyperparameters = int(kernel.active_dims[0]), kernel.hyperparameters()
+    return lambda left, right: kernel.formula(
+        left[..., :, column, None], right[..., None, :, column], *hyperparameters
+    )
+
+
+@freeze.register
+def _(kernel: RBFKernel) -> Covariance:
+    distance = _distance(kernel, math.sqrt(0.5))
+    return lambda left, right: (-distance(left, right).square()).exp()
+
+
+@freeze.register
+def _(kernel: MaternKernel) -> Covariance:
+    nu = kernel.nu
+    distance = _distance(kernel, math.sqrt(2 * nu))
+
+    def covariance(left: Tensor, right: Tensor) -> Tensor:
+        r = distance(left, right)
+        decay = (-r).exp()
+        if nu == 0.5:
+            return decay
+        return decay * (1 + r if nu == 1.5 else torch.addcmul(1 + r, r, r, value=1 / 3))
+
+    return covariance
+
+
+def _distance(kernel: Kernel, factor: float) -> Covariance:
+    """`factor` times the distance in lengthscales."""
+    inverse = factor / kernel.lengthscale[0]
+    columns = slice(None) if kernel.active_dims is None else kernel.active_dims.tolist()
+    if isinstance(columns, list) and columns == list(range(columns[0], columns[-1] + 1)):
+        columns = slice(columns[0], columns[-1] + 1)
+
+    def distance(left: Tensor, right: Tensor) -> Tensor:
+        left, right = left[..., columns] * inverse, right[..., columns] * inverse
+        if left.shape[-1] == 1:
+            return (left - right.mT).abs()
+        norms = left.square().sum(-1, keepdim=True) + right.square().sum(-1).unsqueeze(-2)
+        return torch.add(norms, left @ right.mT, alpha=-2).clamp_min(1e-30).sqrt()
+
+    return distance

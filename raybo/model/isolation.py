@@ -1,0 +1,33 @@
+"""Shields raybo's maths from the calling program's torch settings, and the reverse."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found below)
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+# On matrices this small, BLAS threads only wait for each other, above all on a busy machine.
+_BLAS = ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """One thread, on the CPU, with autograd available but off. All is restored afterwards."""
+    threads = torch.get_num_threads()
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.no_grad())
+        stack.enter_context(torch.autocast("cpu", enabled=False))
+        if torch.get_default_device().type != "cpu":  # the context slows every operation
+            stack.enter_context(torch.device("cpu"))
+        stack.callback(torch.set_num_threads, threads)
+        torch.set_num_threads(1)
+        stack.enter_context(_BLAS.limit(limits=1))
+        yield
+
+
+def tensor(data: Any) -> Tensor:
+    return torch.as_tensor(data, dtype=torch.float64)

@@ -1,0 +1,60 @@
+"""Configurations chosen without a model: the user's own, then a Sobol sequence."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.stats import qmc
+
+from raybo.planner.history import History
+from raybo.planner.observations import succeeded
+from raybo.planner.problem import Problem
+from raybo.space import Values
+
+_ATTEMPTS = 4096
+_ENUMERABLE = 100_000
+
+
+def started(history: History) -> list[Values]:
+    """The values of every trial, with those that are promised."""
+    promised = [job.values for job in history.pending if job.trial is None]
+    return [record.values for record in history.records] + promised
+
+
+def is_designing(problem: Problem, history: History) -> bool:
+    """Whether the model still has too little to go on. The design takes a third at most."""
+    if sum(map(succeeded, history.records)) < 2:
+        return True
+    count = len(started(history))
+    size = min(int(1.5 * len(problem.decisions)) + 2, 20)
+    size = min(size, (problem.max_trials or math.inf) / 3)
+    return count < size and history.spent < (problem.budget or math.inf) / 3
+
+
+def next_start(problem: Problem, history: History) -> Values | None:
+    """The first of the user's starting points that no trial has."""
+    if not problem.starts:
+        return None
+    trials = started(history)
+    return next((values for values in problem.starts if values not in trials), None)
+
+
+def next_spread(problem: Problem, history: History, seed: int) -> Values | None:
+    """An untried configuration that spreads over the space; None if there is none."""
+    space = problem.decisions
+    tried = {space.key(values) for values in started(history)}
+    if len(tried) >= space.size:
+        return None
+    fresh = _sobol(problem, seed, history.reasons.count("design"))
+    rest = space.everything() if space.size <= _ENUMERABLE and len(tried) > space.size / 2 else []
+    return next((v for v in itertools.chain(fresh, rest) if space.key(v) not in tried), None)
+
+
+def _sobol(problem: Problem, seed: int, skip: int) -> Iterator[Values]:
+    space = problem.decisions
+    sequence = qmc.Sobol(len(space), rng=np.random.default_rng(seed))
+    if skip:
+        sequence.fast_forward(skip)
+    for _ in range(_ATTEMPTS):
+        yield space.decode(space.from_uniform(sequence.random(1))[0])

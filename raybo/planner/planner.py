@@ -1,0 +1,102 @@
+"""Chooses jobs from a study's history."""
+
+import numpy as np
+
+from raybo.acquisition.candidates import join
+from raybo.model.isolation import isolated
+from raybo.planner.belief import Belief, Modeller
+from raybo.planner.costs import Costs
+from raybo.planner.design import is_designing, next_spread, next_start
+from raybo.planner.fidelity import FidelityChoice, commit
+from raybo.planner.history import Estimate, History, Proposal
+from raybo.planner.layout import Layout
+from raybo.planner.options import Option, draw_controls, lower_points, next_rung
+from raybo.planner.outlook import Outlook
+from raybo.planner.problem import Problem
+from raybo.planner.single import improve_jointly, propose_point
+from raybo.planner.standings import Standings
+
+
+class Planner:
+    """Keeps nothing but its last fits, to start the next ones from."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self.problem, self.seed = problem, seed
+        with isolated():
+            self.layout = Layout(problem)
+            self.modeller = Modeller(self.layout)
+
+    def propose(self, history: History, count: int) -> list[Proposal]:
+        """Up to `count` jobs; none if nothing can start now."""
+        if history.budget_left <= 0 or (history.trials_left < 1 and not self.layout.stepped):
+            return []
+        rng = np.random.default_rng([self.seed, len(history.reasons)])
+        jobs: list[Proposal] = []
+        belief, ahead = None, history
+        with isolated():
+            costs = self.modeller.costs(history.records)
+            while len(jobs) < count and (ahead.trials_left >= 1 or self.layout.stepped):
+                job = self._without_model(ahead, costs, rng, forced=False)
+                if job is None:
+                    belief = belief or self.modeller.belief(history.records)
+                    job = self._with_model(belief, ahead, costs, rng, alone=count == 1)
+                if job is None:
+                    break
+                jobs.append(job)
+                ahead = ahead.assume(job)
+            if belief and count > 1 and not self.problem.multi_fidelity:
+                return improve_jointly(Outlook(self.layout, belief, history, rng), costs, jobs)
+        return jobs
+
+    def _with_model(
+        self,
+        belief: Belief | None,
+        history: History,
+        costs: Costs,
+        rng: np.random.Generator,
+        alone: bool,
+    ) -> Proposal | None:
+        if belief is None:
+            return self._without_model(history, costs, rng, forced=True)
+        outlook = Outlook(self.layout, belief, history, rng)
+        if self.problem.multi_fidelity:
+            job = FidelityChoice(outlook, costs).propose()
+            if job or self.layout.stepped:
+                return job
+        elif job := propose_point(outlook, costs, polish=alone or self.problem.acquisition != "kg"):
+            return job
+        # The candidates were a sample, and may have missed the last untried configurations.
+        if self.problem.decisions.size < np.inf and not self.problem.fidelities:
+            return self._without_model(history, costs, rng, forced=True)
+        return None
+
+    def _without_model(
+        self, history: History, costs: Costs, rng: np.random.Generator, forced: bool
+    ) -> Proposal | None:
+        problem = self.problem
+        if history.trials_left < 1:
+            return None
+        values, reason = next_start(problem, history), "initial"
+        if values is None and (forced or is_designing(problem, history)):
+            values, reason = next_spread(problem, history, self.seed), "design"
+            values = values and values | draw_controls(problem, rng, 1)[0]
+        if values is None:
+            return None
+        stop = next_rung(0, problem.steps) if problem.self_scheduled else problem.steps
+        shares = [index / problem.retain for index in range(1, problem.retain)]
+        option = Option(None, values, stop, lower_points(problem, values, shares))
+        return commit(costs, values, option, history.budget_left, reason)
+
+    def recommend(self, history: History) -> Estimate | None:
+        """The configuration with the best expected value of the real task."""
+        with isolated():
+            belief = self.modeller.belief(history.records, remember=False)
+            if belief is None:
+                return None
+            outlook = Outlook(self.layout, belief, history, np.random.default_rng(self.seed))
+            if self.layout.stepped:
+                standings = Standings(outlook, Costs(self.layout))
+                if standings.leader and standings.lead_of_peak() <= 0:
+                    return outlook.estimate(standings.leader.values, standings.rows[0])
+            row = join(outlook.peak, self.layout.target)
+            return outlook.estimate(outlook.values(outlook.peak), row)

@@ -1,0 +1,56 @@
+"""Whether a configuration may be run again."""
+
+from collections import defaultdict
+from typing import Any
+
+from raybo.planner.history import History, Record
+from raybo.planner.problem import Problem
+from raybo.space import Values
+
+_LOOKS_NOISY = 0.05
+_MAY_BE_NOISY = 1e-3
+_ENOUGH_TO_TELL = 10
+
+
+class Repeats:
+    """A fit can't tell noise from roughness, but one repeat can; its outcome settles the matter."""
+
+    def __init__(self, problem: Problem, history: History, fitted_noise: float) -> None:
+        self._names = [*problem.decisions.parameters, *problem.controls.parameters]
+        self._trials: dict[Any, list[Record]] = defaultdict(list)
+        for record in history.records:
+            self._trials[self._key(record.values)].append(record)
+        promised = [self._key(job.values) for job in history.pending if job.trial is None]
+        self._running = {self._key(job.values) for job in history.pending}
+        self._taken = self._trials.keys() | self._running
+        self._noisy = self._evidence(history)
+        untested = len(self._taken) == len(history.records) + len(promised)
+        used_up = len(self._taken) >= problem.decisions.size and not problem.fidelities
+        suspect = fitted_noise > _LOOKS_NOISY and len(history.records) >= _ENOUGH_TO_TELL
+        if problem.steps > 1:  # a trace's own deviation would always pass for noise
+            self._noisy = False
+        elif self._noisy is None:
+            self._noisy = untested and (suspect or (used_up and fitted_noise > _MAY_BE_NOISY))
+
+    def _key(self, values: Values) -> tuple[float, ...]:
+        # Rounded, as a float does not always survive the trip to the cube and back.
+        return tuple(float(f"{values[name]:.12g}") for name in self._names)
+
+    def _evidence(self, history: History) -> bool | None:
+        told = [r.noise for t in history.records for r in t.results.values() if r.noise is not None]
+        if told:
+            return any(told)
+        groups = ([r.results[1].value for r in g if 1 in r.results] for g in self._trials.values())
+        repeated = [len(set(values)) > 1 for values in groups if len(values) > 1]
+        return any(repeated) if repeated else None
+
+    def is_new(self, values: Values) -> bool:
+        return self._key(values) not in self._taken
+
+    def allows(self, values: Values) -> bool:
+        """Never one that is running or has only failed."""
+        key = self._key(values)
+        if key not in self._taken:
+            return True
+        measured = any(record.state == "completed" for record in self._trials.get(key, ()))
+        return bool(self._noisy) and measured and key not in self._running
