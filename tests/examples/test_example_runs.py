@@ -1,0 +1,106 @@
+"""Each example from its command line to its last line of output, on a small budget."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from statistics import fmean
+
+import pytest
+
+import raybo
+from examples import cnn, images, simulator
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    def run(example, arguments):
+        monkeypatch.setattr(sys, "argv", ["example", *arguments.split(), f"--storage={tmp_path}"])
+        example.main()
+        return capsys.readouterr().out
+
+    return run
+
+
+def accuracy(output):
+    return float(re.search(r"Test accuracy: +([\d.]+)%", output)[1]) / 100
+
+
+def cnn_study(storage):
+    return raybo.Study(cnn.SPACE, max_steps=cnn.EPOCHS, storage=storage)
+
+
+def test_cnn_shows_the_test_accuracy_of_its_best_checkpoint(local_ray, run, tmp_path):
+    output = run(cnn, "--budget 24 --workers 2")
+    with cnn_study(tmp_path) as study:
+        assert study.spent == 24
+        assert str(study.best.config) in output
+        assert accuracy(output) > 0.5
+
+
+def test_images_charges_an_epoch_by_its_share_and_ends_on_all_the_data(local_ray, run, tmp_path):
+    output = run(images, "mlp mnist --epochs 2 --budget 5 --shrink 10 --workers 1")
+    space = images.make_space("mlp", 10)
+    with raybo.Study(space, max_steps=2, fidelities=images.FIDELITIES, storage=tmp_path) as study:
+        ran = [trial for trial in study.trials if trial.state != "failed"]
+        assert 4 <= study.spent <= 5 + 1e-6
+        assert sum(len(trial.trace) * trial.config["data"] for trial in ran) <= study.spent + 1e-6
+        assert study.best.config["data"] == 1
+        assert str(study.best.checkpoint) in output
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("cnn svhn", "svhn: name the folder that has its files, with --folder"),
+        ("cnn cifar10 --folder nowhere", "nowhere: expected a folder with data_batch_1.bin"),
+        ("mlp mnist --shrink 0", "--shrink: expected 1 or more, got 0"),
+    ],
+)
+def test_images_explains_bad_arguments(run, capsys, arguments, message):
+    with pytest.raises(SystemExit):
+        run(images, arguments)
+    assert message in capsys.readouterr().err
+
+
+def test_simulator_judges_best_beside_the_recommendation(local_ray, run):
+    output = run(simulator, "--trials 10")
+    assert re.search(r"^best .*\n  measured \d+, really \d+", output, re.MULTILINE)
+    assert re.search(r"^recommend\(\) .*\n  predicted \d+ ± \d+, really \d+", output, re.MULTILINE)
+
+
+def test_the_simulation_is_noisy_and_has_its_optimum_inside_the_space():
+    def costs(reorder_at, headroom):
+        config = {"reorder_at": reorder_at, "headroom": headroom}
+        return [simulator.simulate(config, seed) for seed in range(50)]
+
+    inside = costs(600, 300)
+    assert len(set(inside)) > 40
+    for edge in [(0, 300), (1500, 300), (600, 10), (600, 1500)]:
+        assert fmean(inside) < fmean(costs(*edge))
+
+
+@pytest.mark.slow
+def test_cnn_stops_at_ctrl_c_and_the_same_command_goes_on(tmp_path):
+    command = [sys.executable, "-m", "examples.cnn", f"--storage={tmp_path}", "--budget=80"]
+    options = {"cwd": ROOT, "text": True, "env": os.environ | {"RAY_ADDRESS": "local"}}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, process_group=0, **options) as first:
+        try:
+            assert any(re.search(r"best [\d.]+ \(trial", line) for line in first.stderr)
+        finally:
+            os.killpg(first.pid, signal.SIGINT)  # as a terminal does
+        assert "Traceback" not in first.stderr.read()
+    with cnn_study(tmp_path) as study:
+        before = study.trials
+        assert (first.returncode, study.running) == (0, [])
+        assert 0 < study.spent < 80
+
+        second = subprocess.run(command, stdout=subprocess.PIPE, check=True, **options)
+        assert study.spent == 80
+        for old, new in zip(before, study.trials, strict=False):
+            assert old.trace.items() <= new.trace.items()
+        assert accuracy(second.stdout) > 0.85
