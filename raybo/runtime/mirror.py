@@ -139,7 +139,7 @@ class Mirror:
         with closing(Storage(None, image=image)) as remote, closing(Storage(self._folder)) as local:
             self._catch_up(remote)
             events = remote.events()
-            same_study = local.settings().get("seed") == remote.settings().get("seed")
+            same_study = local.settings().get("id") == remote.settings().get("id")
             return same_study and local.events()[: len(events)] == events
 
     def _catch_up(self, storage: Storage) -> None:

@@ -155,7 +155,7 @@ class Engine:
             seconds = self._seconds(job, seconds)
             if not math.isfinite(value):
                 reason = f"the value at step {step} was {value}"
-                self._log_end(job, "failed", "failed", step, seconds, reason)
+                self._log_end(job, "failed", "failed", max(step, job.step), seconds, reason)
                 return
             body = {"job": job.id, "step": step, "value": value, "seconds": seconds, **details}
             self.journal.append("result", **body, **({"at": lower} if lower else {}))
@@ -289,11 +289,11 @@ class Engine:
 
     def job(self, job_id: int) -> Job:
         with self.journal.reading() as ledger:
-            return job_view(self.problem, self._find(ledger, job_id))
+            return job_view(self.problem, self._find(ledger, job_id), self.journal.id)
 
     def running(self) -> list[Job]:
         with self.journal.reading() as ledger:
-            return [job_view(self.problem, job) for job in ledger.running.values()]
+            return [job_view(self.problem, job, self.journal.id) for job in ledger.running.values()]
 
     def records(self) -> Sequence[Record]:
         with self.journal.reading() as ledger:

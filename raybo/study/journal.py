@@ -21,12 +21,12 @@ class Journal:
         self._lock = threading.RLock()
         try:
             with self._storage.transaction():
-                self.seed = self._adopt(problem)
+                self.id, self.seed = self._adopt(problem)
         except BaseException:
             self._storage.close()
             raise
 
-    def _adopt(self, problem: Problem) -> int:
+    def _adopt(self, problem: Problem) -> tuple[str, int]:
         stored = self._storage.settings()
         if stored:
             _check_same(stored["problem"], problem.describe())
@@ -34,9 +34,12 @@ class Journal:
             stored["seed"] = secrets.randbits(32) if problem.seed is None else int(problem.seed)
             self._storage.set("seed", stored["seed"])
             self._storage.set("problem", problem.describe())
+        if "id" not in stored:
+            stored["id"] = secrets.token_hex(8)
+            self._storage.set("id", stored["id"])
         limits = {"max_trials": problem.max_trials, "budget": problem.budget}
         self._storage.set("limits", {k: v and float(v) for k, v in limits.items()})
-        return int(stored["seed"])
+        return stored["id"], int(stored["seed"])
 
     def _catch_up(self) -> Ledger:
         for event in self._storage.events(after=self._ledger.seq):

@@ -118,12 +118,12 @@ class Study:
         """
         check_positive("seconds", seconds)
         self._engine.tell(
-            _id(job), value, step=step, at=at, seconds=seconds, noise=noise, metrics=metrics
+            self._id(job), value, step=step, at=at, seconds=seconds, noise=noise, metrics=metrics
         )
 
     def fail(self, job: Job | int, reason: str = "failed") -> None:
         """Fail a job's trial. Its earlier steps still count."""
-        self._engine.fail(_id(job), str(reason))
+        self._engine.fail(self._id(job), str(reason))
 
     def add(
         self,
@@ -185,6 +185,9 @@ class Study:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-
-def _id(job: Job | int) -> int:
-    return job.id if isinstance(job, Job) else job
+    def _id(self, job: Job | int) -> int:
+        if not isinstance(job, Job):
+            return job
+        if job.study_id != self._engine.journal.id:
+            raise ValueError(f"job: expected a job of this study, got one of another: {job}")
+        return job.id

@@ -28,6 +28,7 @@ class Job:
     """Why the planner chose it."""
     retained: list[Config] = field(default_factory=list)
     """Lower values of the traced fidelities that are worth telling, each with `at=`."""
+    study_id: str = field(default="", repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,11 @@ class Recommendation:
     std: float
 
 
-def job_view(problem: Problem, job: JobRecord) -> Job:
+def job_view(problem: Problem, job: JobRecord, study_id: str) -> Job:
     work = job.proposal
     retained = [dict(at) for at in work.retained]
     config = problem.config(work.values)
-    return Job(job.id, job.trial, config, work.start, work.stop, work.reason, retained)
+    return Job(job.id, job.trial, config, work.start, work.stop, work.reason, retained, study_id)
 
 
 def trial_view(problem: Problem, record: Record) -> Trial:
