@@ -18,6 +18,11 @@ os.environ.update(
     RAY_USAGE_STATS_ENABLED="0",
     RAY_USAGE_STATS_REPORT_URL="",
     AWS_EC2_METADATA_DISABLED="true",
+    XDG_CACHE_HOME=str(Path(_home, ".cache")),
+    # Workers and subprocesses import functions from the tests.
+    PYTHONPATH=os.pathsep.join(
+        filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])
+    ),
 )
 
 

@@ -1,0 +1,158 @@
+import asyncio
+import math
+import subprocess
+import sys
+import tempfile
+import threading
+from concurrent.futures import CancelledError
+from contextlib import closing, suppress
+from dataclasses import dataclass
+
+import pytest
+
+from raybo.planner.history import Proposal
+from raybo.planner.problem import Problem
+from raybo.runtime.actor import StudyActor
+from raybo.runtime.link import Link
+from raybo.runtime.options import Options
+from raybo.runtime.result import Result
+from raybo.runtime.worker import Task, serve
+from raybo.study import lookahead
+from raybo.study.engine import Engine
+from tests.runtime.support import SPACE
+
+
+def scripted_plan(script):
+    """Plans the given (trial, stop) pairs in order, skipping those that can't run."""
+
+    def plan(engine, history, count=1):
+        for trial, stop in script:
+            if trial == len(history.records) + sum(p.trial is None for p in history.pending):
+                values = {"x": (trial + 1) / 16} | engine.problem.truth
+                return [Proposal(None, values, 0, stop, stop, "scripted")]
+            record = history.records[trial] if trial < len(history.records) else None
+            if record and record.state == "paused" and record.step < stop:
+                cost = stop - record.resume
+                return [Proposal(trial, record.values, record.resume, stop, cost, "scripted")]
+        return []
+
+    return plan
+
+
+class DirectLink(Link):
+    """Calls the actor's methods on its event loop, in this process."""
+
+    def __init__(self, actor, submit, worker, root):
+        super().__init__(actor, worker, root, shared=True)
+        self.submit = submit
+
+    def _call(self, method, *args):
+        return self.submit(getattr(self._actor, method), *args).result()
+
+
+@dataclass
+class Outcome:
+    result: Result
+    warnings: list[str]
+
+
+@pytest.fixture
+def play(tmp_path, monkeypatch):
+    """Runs a function under a script of jobs, with threads for workers.
+
+    This is the real actor and worker code with a planner of known habits, so that a test can
+    say exactly where a trial pauses.
+    """
+    monkeypatch.setattr(lookahead, "PATIENCE", math.inf)
+
+    def play(function, script, *, workers=1, max_checkpoints=32, deadline=math.inf, **problem):
+        monkeypatch.setattr(Engine, "plan", scripted_plan(script))
+        problem = Problem(space=SPACE, **problem)
+        options = Options(
+            workers=workers,
+            resources=None,
+            timeout=None,
+            trial_timeout=None,
+            resource_timeout=1,
+            max_retries=0,
+            max_checkpoints=max_checkpoints,
+            address=None,
+            progress=False,
+        )
+        task = Task(function, "position", problem.steps, tmp_path / "checkpoints", "")
+        actor = StudyActor(problem, tmp_path, options, deadline)
+        warnings, over, gate = [], threading.Event(), threading.Lock()
+
+        def work(loop, worker):
+            def submit(method, *args):
+                with gate:
+                    if over.is_set():
+                        raise CancelledError
+                    return asyncio.run_coroutine_threadsafe(method(*args), loop)
+
+            with suppress(CancelledError):
+                while True:  # a worker that leaves is replaced
+                    link = DirectLink(actor, submit, worker, task.checkpoints)
+                    link._call("join", worker, None)
+                    serve(task, link, None)
+
+        async def run():
+            await actor.start()
+            for worker in range(workers):
+                loop = asyncio.get_running_loop()
+                threading.Thread(target=work, args=(loop, worker), daemon=True).start()
+            try:
+                while not (status := await actor.watch()).error:
+                    warnings.extend(status.warnings)
+                    if status.stop_reason:
+                        return status.stop_reason
+                raise status.error
+            finally:
+                with gate:
+                    over.set()
+                actor._lookahead.close()
+
+        with closing(actor._engine.journal):
+            try:
+                reason = asyncio.run(run())
+            finally:
+                actor._lock.release()
+            actor._engine.requeue()
+            return Outcome(Result(actor._engine, reason, tmp_path), warnings)
+
+    return play
+
+
+@pytest.fixture
+def start_driver(local_ray):
+    """Runs Python code as another driver of the tests' Ray."""
+    processes = []
+
+    def start(code):
+        address = local_ray.get_runtime_context().gcs_address
+        preamble = f"from tests.runtime.support import *\nADDRESS = {address!r}\n"
+        command = [sys.executable, "-c", preamble + code]
+        processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.communicate()
+
+
+@pytest.fixture
+def cluster(monkeypatch):
+    """A head with no CPUs, to which a test adds nodes."""
+    import ray
+    from ray.cluster_utils import Cluster
+
+    ray.shutdown()
+    # A Cluster leaves its address in Ray's folder, where any other `ray.init()` would find it.
+    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder:
+        monkeypatch.setenv("RAY_TMPDIR", folder)
+        head = {"num_cpus": 0, "include_dashboard": False}
+        cluster = Cluster(initialize_head=True, connect=True, head_node_args=head)
+        yield cluster
+        ray.shutdown()
+        cluster.shutdown()

@@ -1,0 +1,99 @@
+"""Training functions that check how they are resumed, and ways to look at a study from outside."""
+
+import os
+import signal
+import sqlite3
+import time
+from contextlib import closing
+from pathlib import Path
+
+import raybo
+from raybo.study.ledger import Ledger
+from raybo.study.storage import Storage
+
+SPACE = {"x": raybo.Float(0, 1)}
+
+
+def load(trial):
+    return int((trial.checkpoint / "model/steps").read_text()) if trial.checkpoint else 0
+
+
+def save(trial, steps, during=lambda folder: None):
+    with trial.new_checkpoint() as folder:
+        (folder / "model").mkdir()
+        (folder / "model/steps").write_text(str(steps))
+        during(folder)
+
+
+def counter(before=lambda trial, step: None, saving=lambda step, folder: None, log=None):
+    """A function that saves each step, and fails if it is resumed from the wrong state.
+
+    `before` and `saving` are places for faults. `log` gets a line for each report that returned.
+    """
+
+    def train(config, trial):
+        steps = load(trial)
+        for step in trial.steps():
+            before(trial, step)
+            steps += 1
+            assert steps == step
+            trial.report(config["x"] + 1 / step, metrics={"pid": os.getpid()})
+            if log is not None:
+                with log.open("a") as file:
+                    file.write(f"{trial.id} {step}\n")
+            save(trial, steps, lambda folder, step=step: saving(step, folder))
+
+    return train
+
+
+def once(marker):
+    """True for the first caller, in any process."""
+    try:
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def hang():
+    time.sleep(600)
+
+
+def wait_for(condition):
+    """The test's own timeout is the limit."""
+    while not (value := condition()):
+        time.sleep(0.1)
+    return value
+
+
+def logged(log):
+    return [tuple(map(int, line.split())) for line in log.read_text().splitlines()]
+
+
+def ledger_of(folder):
+    ledger = Ledger()
+    with closing(Storage(Path(folder))) as storage:
+        for event in storage.events():
+            ledger.apply(event)
+    return ledger
+
+
+def checkpoints_in(folder):
+    return {path.name for path in Path(folder, "checkpoints").iterdir()}
+
+
+def assert_sound(result, budget):
+    """What holds after any fault: whole traces, each step paid once, and no debris."""
+    for trial in result.trials:
+        assert trial.state in ("paused", "completed"), trial.error
+        steps = range(1, len(trial.trace) + 1)
+        assert trial.trace == {step: trial.config["x"] + 1 / step for step in steps}
+    assert result.spent == sum(len(trial.trace) for trial in result.trials) == budget
+    if isinstance(result.storage, Path):
+        assert checkpoints_in(result.storage) == set(ledger_of(result.storage).files)
+        with closing(sqlite3.connect(result.storage / "study.db")) as database:
+            assert database.execute("PRAGMA integrity_check").fetchone() == ("ok",)

@@ -1,0 +1,66 @@
+"""Which checkpoints are kept, and their transfer."""
+
+from functools import partial
+
+from raybo.planner.history import Record, Result
+from raybo.runtime import files
+from raybo.runtime.store import by_promise
+from tests.runtime.support import checkpoints_in, ledger_of, load, save
+
+
+def follows(curves):
+    def train(config, trial):
+        load(trial)
+        for step in trial.steps():
+            trial.report(curves[trial.id][step - 1])
+            save(trial, step)
+
+    return train
+
+
+def kept(folder):
+    ledger = ledger_of(folder)
+    assert checkpoints_in(folder) == set(ledger.files)
+    return {(record.id, step) for record in ledger.records for step in record.checkpoints}
+
+
+def test_the_best_step_and_each_trials_latest_are_kept(play, tmp_path):
+    best = play(follows([[5, 2, 6], [4, 1, 3]]), [(0, 3), (1, 3)], max_steps=4).result.best
+    assert kept(tmp_path) == {(0, 3), (1, 2), (1, 3)}
+    assert (best.checkpoint / "model/steps").read_text() == "2"
+
+
+def test_the_cap_drops_finished_trials_and_then_stops_the_worst_paused_ones(play, tmp_path):
+    curves = [[3, 0], [1, 1], [9], [4], [2]]
+    script = [(0, 2), (1, 2), (2, 1), (3, 1), (4, 1)]
+    trials = play(follows(curves), script, max_steps=2, max_checkpoints=3).result.trials
+    assert kept(tmp_path) == {(0, 2), (3, 1), (4, 1)}
+    assert [trial.state for trial in trials[2:]] == ["stopped", "paused", "paused"]
+
+
+def test_a_young_trial_is_ranked_against_the_others_at_its_age():
+    curves = [[5, 1, 0.5], [6, 3, 2], [4], [7]]
+    records = [
+        Record(id, {}, "paused", {step: Result(v) for step, v in enumerate(curve, 1)})
+        for id, curve in enumerate(curves)
+    ]
+    assert [record.id for record in by_promise(records[1:], records, sign=-1)] == [3, 1, 2]
+
+
+def test_debris_is_swept_but_other_files_are_left(play, tmp_path):
+    for name in ("trial7-step1-0badf00d", "notes"):
+        (tmp_path / "checkpoints" / name).mkdir(parents=True)
+    play(lambda config, trial: 1.0, [(0, 1)])
+    assert checkpoints_in(tmp_path) == {"notes"}
+
+
+def test_a_copy_in_chunks_is_exact(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "CHUNK", 4)
+    contents = {"empty": b"", "deep/even": b"12345678", "odd": b"123456789"}
+    source, target = tmp_path / "source", tmp_path / "target"
+    for name, content in contents.items():
+        files.append(source, f"it/{name}", content)
+    checkpoint = files.describe(source / "it")
+    files.copy(checkpoint, partial(files.read, source), partial(files.append, target))
+    assert {name: (target / "it" / name).read_bytes() for name in contents} == contents
+    assert files.is_whole(target, checkpoint)

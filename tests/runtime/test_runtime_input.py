@@ -1,0 +1,88 @@
+"""What is refused before Ray starts, and what importing costs."""
+
+import inspect
+import subprocess
+import sys
+import threading
+
+import pytest
+
+import raybo
+from raybo.runtime import cluster
+from tests.runtime.support import SPACE
+
+
+def _generator(config):
+    yield 1.0
+
+
+@pytest.fixture(autouse=True)
+def _refuse_to_connect(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cluster, "connected", lambda address: pytest.fail("it reached Ray"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_trials": None}, "max_trials, budget, timeout: "),
+        ({"budget": -1}, "budget: "),
+        ({"workers": 0}, "workers: "),
+        ({"timeout": "1h"}, "timeout: "),
+        ({"trial_timeout": 0}, "trial_timeout: "),
+        ({"max_retries": -1}, "max_retries: "),
+        ({"max_checkpoints": None}, "max_checkpoints: "),
+        ({"progress": "rich"}, "progress: "),
+        ({"address": "ray://localhost:10001"}, "address: .*ray job submit"),
+        ({"resources": 2}, "resources: "),
+        ({"resources": []}, "resources: "),
+        ({"resources": {"gpu": -1}}, "resources: "),
+        ({"resources": {"gpu": 1.5}}, "resources: "),
+        ({"resources": {"cpu": 0}}, "resources: "),
+        ({"resources": [{"cpu": 1}, {"num_gpus": 1}]}, "resources: .*did you mean 'gpu'"),
+        ({"storage": 3}, "storage: "),
+        ({"storage": __file__}, "storage: "),
+        ({"storage": "nosuch://bucket"}, "storage: "),
+        ({"function": 3}, "function: "),
+        ({"function": lambda: 0}, "function: "),
+        ({"function": lambda a, b, c: 0}, "function: "),
+        ({"function": _generator}, "function: .*generator"),
+        ({"max_steps": 5}, "function: with max_steps"),
+        ({"space": SPACE | {"lock": threading.Lock()}}, "space: can't be sent"),
+    ],
+)
+def test_bad_input_is_refused_by_name(options, message):
+    given = {"function": lambda config: 0.0, "space": SPACE, "max_trials": 1} | options
+    with pytest.raises((TypeError, ValueError), match=f"^{message}"):
+        raybo.minimize(**given)
+
+
+def test_a_study_is_not_resumed_in_the_other_mode(tmp_path):
+    raybo.Study(SPACE, storage=tmp_path).close()
+    with pytest.raises(ValueError, match=r"^mode: "):
+        raybo.maximize(lambda config: 0.0, SPACE, max_trials=1, storage=tmp_path)
+
+
+def test_minimize_and_maximize_take_all_of_a_studys_options():
+    assert inspect.signature(raybo.minimize) == inspect.signature(raybo.maximize)
+    ours = inspect.signature(raybo.minimize).parameters
+    for name, option in inspect.signature(raybo.Study).parameters.items():
+        assert name == "mode" or ours[name].default == option.default
+
+
+@pytest.mark.parametrize(
+    ("nodes", "bundles", "count"),
+    [
+        ([{"CPU": 3}, {"CPU": 3}], [{"CPU": 2}], 2),
+        ([{"CPU": 16, "GPU": 1}], [{"CPU": 1, "GPU": 0.1}], 10),
+        ([{"CPU": 8}, {"GPU": 1}], [{"CPU": 1, "GPU": 1}], 0),
+        ([{"CPU": 1, "GPU": 1}, {"CPU": 2}], [{"CPU": 1}, {"CPU": 1, "GPU": 1}], 1),
+    ],
+)
+def test_capacity(nodes, bundles, count):
+    assert cluster.capacity(bundles, nodes) == count
+
+
+def test_importing_loads_neither_ray_nor_torch():
+    code = "import raybo, sys; assert not {'ray', 'torch'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
