@@ -1,0 +1,163 @@
+"""The Tune scheduler."""
+
+import math
+from typing import Any
+
+from ray.tune.experiment import Trial
+from ray.tune.result import SHOULD_CHECKPOINT, TRAINING_ITERATION
+from ray.tune.schedulers import TrialScheduler
+from ray.tune.search import ConcurrencyLimiter
+from ray.tune.trainable import FunctionTrainable
+from ray.tune.utils import flatten_dict
+
+from raybo.planner.problem import check_count
+from raybo.study.told import as_value
+from raybo.tune.feed import logger
+from raybo.tune.pacer import Pacer
+from raybo.tune.search import KGSearch
+
+RESOLUTION = 100
+"""A `time_attr` such as seconds or samples is planned in at most this many equal steps."""
+
+
+class KGScheduler(TrialScheduler):
+    """Lets the knowledge gradient decide which trial pauses and which resumes.
+
+    It needs `KGSearch` as the searcher, and takes the metric and mode from it.
+
+    Args:
+        max_steps: The `time_attr` of a whole trial, which is stopped on reaching it.
+        budget: The most `time_attr` over all trials.
+        time_attr: A reported number that grows as a trial runs.
+    """
+
+    # Tune's experiment checkpoints leave the scheduler out, so all state is in the searcher.
+
+    _supports_buffered_results = False
+
+    def __init__(
+        self, *, max_steps: int, budget: int | None = None, time_attr: str = TRAINING_ITERATION
+    ) -> None:
+        check_count("max_steps", 0 if max_steps is None else max_steps)
+        self._unit = 1 if time_attr == TRAINING_ITERATION else math.ceil(max_steps / RESOLUTION)
+        check_count("budget", budget, least=self._unit)
+        super().__init__()
+        self._max_steps, self._budget, self._time_attr = max_steps, budget, time_attr
+        self._saves: dict[str, bool] = {}  # by trainable, since fetching one is a call to Ray
+
+    def set_search_properties(self, metric: str | None, mode: str | None, **spec: Any) -> bool:
+        if spec.get("num_samples") == 1:  # the default, which a budget doesn't lift
+            logger.warning("KGScheduler has one trial to schedule; raise TuneConfig's num_samples.")
+        return True
+
+    def _connect(self, controller: Any) -> tuple[KGSearch, Pacer]:
+        search = getattr(controller.search_alg, "searcher", controller.search_alg)
+        while isinstance(search, ConcurrencyLimiter):
+            # It counts paused trials, which would take every slot. The Pacer counts instead.
+            search._limit_concurrency = False
+            search = search.searcher
+        if not isinstance(search, KGSearch):
+            raise ValueError(
+                f"search_alg: KGScheduler needs KGSearch, got {type(search).__name__}; "
+                "pass search_alg=KGSearch(), with no wrapper but a ConcurrencyLimiter"
+            )
+        budget = self._budget and self._budget // self._unit
+        samples = controller.search_alg.total_samples
+        return search, search._pace(self._step(self._max_steps), budget, samples)
+
+    def _step(self, time: float) -> int:
+        if time >= self._max_steps:
+            return math.ceil(self._max_steps / self._unit)
+        return int(time // self._unit)
+
+    # Results
+
+    def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
+        if self._time_attr not in result:
+            raise ValueError(
+                f"time_attr: trial {trial} reported no {self._time_attr!r}; "
+                f"report it, or pass one of {sorted(k for k in result if '/' not in k)}"
+            )
+        search, pacer = self._connect(tune_controller)
+        self._report(search, pacer, trial, result)
+        if result[self._time_attr] >= self._max_steps:
+            return self.STOP
+        if pacer.goes_on(trial.trial_id, search._limit):
+            return self.CONTINUE
+        return self.PAUSE if pacer.state(trial.trial_id) == "paused" else self.STOP
+
+    def on_trial_complete(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> None:
+        # A result that meets Tune's own stop criteria comes only this way.
+        if self._time_attr in result:
+            self._report(*self._connect(tune_controller), trial, result)
+
+    def _report(self, search: KGSearch, pacer: Pacer, trial: Trial, result: dict[str, Any]) -> None:
+        if search.metric in result:
+            step, value = self._step(result[self._time_attr]), as_value(result[search.metric])
+            saved = bool(result.get(SHOULD_CHECKPOINT)) or self._saves_on_demand(trial)
+            pacer.report(trial.trial_id, step, value, saved=saved)
+
+    def _saves_on_demand(self, trial: Trial) -> bool:
+        """Whether pausing makes a checkpoint. A function has only those that it has reported."""
+        if trial.trainable_name not in self._saves:
+            trainable = trial.get_trainable_cls()
+            # By name, because Ray wraps an actor's methods, the inherited ones too.
+            defined = trainable.save_checkpoint.__qualname__ != "Trainable.save_checkpoint"
+            is_function = issubclass(trainable, FunctionTrainable)
+            self._saves[trial.trainable_name] = defined and not is_function
+        return self._saves[trial.trainable_name]
+
+    def on_trial_error(self, tune_controller: Any, trial: Trial) -> None:
+        """Tune may retry it, within the same job. If it gives up, it tells the searcher."""
+
+    def on_trial_remove(self, tune_controller: Any, trial: Trial) -> None:
+        """Tune tells the searcher too."""
+
+    # What runs next
+
+    def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
+        _, pacer = self._connect(tune_controller)
+        if trial.is_finished():  # restored, after a stop that called no hook
+            pacer.end(trial.trial_id, error=False)
+
+    def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
+        search, pacer = self._connect(tune_controller)
+        live = {t.trial_id: t for t in tune_controller.get_live_trials() if not t.is_finished()}
+        for trial_id in pacer.jobs.keys() - live.keys():
+            pacer.end(trial_id, error=False)
+        for trial in live.values():
+            if trial.status == Trial.PENDING and trial.trial_id not in pacer.jobs:
+                self._settle(tune_controller, search, pacer, trial)
+        pending = [trial for trial in live.values() if trial.status == Trial.PENDING]
+        # As Tune does for new trials, keep one waiting: only then does it keep a freed actor.
+        if search._limit or not pending:
+            pacer.fill(search._limit)
+        if pacer.feed.finished:
+            for trial in live.values():
+                if trial.status == Trial.PAUSED:
+                    tune_controller.stop_trial(trial)
+        # One that is still RUNNING is saving, on its way to the pause that it will wake from.
+        pacer.resuming = {key for key in pacer.resuming if live[key].status == Trial.RUNNING}
+        due = [live[key] for key in pacer.jobs if live[key].status == Trial.PAUSED]
+        return next(iter(due + pending), None)
+
+    def _settle(self, controller: Any, search: KGSearch, pacer: Pacer, trial: Trial) -> None:
+        """Deal with a trial that Tune is about to run unasked, after a restore or a retry."""
+        state = pacer.state(trial.trial_id)
+        if state == "paused":
+            controller._set_trial_status(trial, Trial.PAUSED)
+            return
+        if state in (None, "failed"):  # restart_errored or resume_errored
+            saved = trial.latest_checkpoint_result
+            time = flatten_dict(saved.metrics).get(self._time_attr, 0) if saved else 0
+            try:
+                values = search._values(trial.config)
+            except ValueError as error:
+                logger.warning("KGScheduler can't rerun trial %s: %s", trial, error)
+            else:
+                pacer.rerun(trial.trial_id, values, self._step(time))
+        if trial.trial_id not in pacer.jobs:
+            controller.stop_trial(trial)
+
+    def debug_string(self) -> str:
+        return f"Using KGScheduler: max_steps={self._max_steps}, budget={self._budget}."

@@ -1,0 +1,261 @@
+"""The Tune searcher."""
+
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ray import cloudpickle
+from ray.tune.result import DEFAULT_METRIC, DONE, TIME_TOTAL_S, TRAINING_ITERATION
+from ray.tune.search import Searcher
+
+from raybo.planner.problem import Problem, check_count, check_one_of
+from raybo.space import Config, Space, Values
+from raybo.study.told import as_value
+from raybo.study.views import Recommendation
+from raybo.tune.domains import convert, nest, tuned_part, varies
+from raybo.tune.follower import Follower, Run
+from raybo.tune.pacer import Pacer
+
+
+class KGSearch(Searcher):
+    """Chooses Tune's configurations by the knowledge gradient. It replaces `OptunaSearch`.
+
+    It works under any scheduler, and learns from the traces of stopped trials. With
+    `KGScheduler` it also decides how far each trial runs.
+
+    Args:
+        space: A nested dict of Tune's domains, Optuna's distributions or raybo's parameters.
+            By default the Tuner's `param_space`.
+        metric: The reported value to tune; by default the TuneConfig's.
+        mode: "min" or "max"; by default the TuneConfig's.
+        points_to_evaluate: Configurations to try first. They may leave parameters out.
+        seed: With `max_concurrent_trials=1`, makes the same results give the same trials.
+        evaluated_rewards: The values of `points_to_evaluate`, which then aren't run.
+    """
+
+    def __init__(
+        self,
+        space: Mapping[str, Any] | None = None,
+        metric: str | None = None,
+        mode: str | None = None,
+        points_to_evaluate: Sequence[Mapping[str, Any]] | None = None,
+        *,
+        seed: int | None = None,
+        evaluated_rewards: Sequence[float] | None = None,
+    ) -> None:
+        _check_objective(metric, mode)
+        check_count("seed", seed, least=0)
+        if not (space is None or isinstance(space, Mapping)):
+            raise TypeError(
+                f"space: expected a dict of domains, got {space!r}; "
+                "define-by-run functions aren't supported"
+            )
+        if isinstance(points_to_evaluate, Mapping):
+            raise TypeError("points_to_evaluate: expected a list of configurations, got one dict")
+        super().__init__(metric=metric, mode=mode)
+        self._space: dict[str, Any] | None = convert(space) if space else None
+        self._own_space = self._space is not None
+        self._seed = seed
+        self._starts = list(points_to_evaluate or ())
+        self._evaluated: list[tuple[Mapping[str, Any], Run]] = []  # awaiting the space
+        self._past: list[Run] = []
+        self._num_samples: int | None = None
+        self._limit: int | None = None
+        self._study: Follower | Pacer | None = None
+        self._attached = False  # whether a KGScheduler has been in touch
+        if evaluated_rewards is not None and len(evaluated_rewards):
+            if len(evaluated_rewards) != len(self._starts):
+                raise ValueError(
+                    f"evaluated_rewards: expected one for each of the {len(self._starts)} "
+                    f"points_to_evaluate, got {len(evaluated_rewards)}"
+                )
+            for point, reward in zip(self._starts, evaluated_rewards, strict=True):
+                self.add_evaluated_point(point, reward)
+            self._starts = []
+
+    # Setting up
+
+    def set_search_properties(
+        self, metric: str | None, mode: str | None, config: dict[str, Any], **spec: Any
+    ) -> bool:
+        _check_objective(metric, mode)
+        space = convert(config)
+        if self._own_space and varies(space):
+            return False  # Tune explains that there are two spaces
+        self._begin_anew()
+        if not self._own_space:
+            self._change_space(space)
+        self._metric, self._mode = metric or self._metric, mode or self._mode
+        self._num_samples = _finite(spec.get("num_samples"))
+        return True
+
+    def set_max_concurrency(self, max_concurrent: int) -> bool:
+        self._limit = max_concurrent
+        return False  # the limiter does the counting, until a KGScheduler takes it over
+
+    def _change_space(self, space: dict[str, Any]) -> None:
+        if self._space is not None and self._past:
+            before, now = (Space(tuned_part(s, s)).describe() for s in (self._space, space))
+            for name in before | now:
+                if before.get(name) != now.get(name):
+                    raise ValueError(
+                        f"{name}: differs from the space that this KGSearch has results for; "
+                        "pass the same space, or give a new KGSearch add_evaluated_trials"
+                    )
+        self._space = space
+
+    def _begin_anew(self) -> None:
+        """Keep an earlier experiment's results, and drop its limits and unfinished work."""
+        if self._study is not None:
+            self._past = self._study.runs()
+            self._study.feed.close()
+        self._study, self._attached = None, False
+
+    def _problem(self) -> Problem:
+        if self._space is None or not varies(self._space):
+            raise ValueError(
+                "space: has nothing to tune; put a domain such as tune.uniform(0, 1) in the "
+                "Tuner's param_space, or pass KGSearch(space=)"
+            )
+        if self._mode is None:
+            raise ValueError(
+                "mode: is not set; pass metric= and mode= to KGSearch, "
+                "or to the TuneConfig of a Tuner that has a param_space"
+            )
+        self._metric = self._metric or DEFAULT_METRIC
+        starts = [nest(point, self._space) for point in self._starts]
+        for point in starts:
+            self._values(point, partial=True)
+        return Problem(
+            space=self._space,
+            mode=self._mode,
+            max_trials=self._num_samples,
+            seed=self._seed,
+            initial_configs=starts,
+        )
+
+    def _values(self, point: Mapping[str, Any], *, partial: bool = False) -> Values:
+        assert self._space is not None
+        point = nest(point, self._space)
+        try:
+            # A whole trial's config has constants besides; a missing parameter still shows.
+            known = point if partial else tuned_part(point, self._space)
+            return Space(self._space).values(known, partial=partial)
+        except ValueError as error:
+            if "__ref_ph" not in str(error):
+                raise
+            raise ValueError(
+                f"{str(error).partition(':')[0]}: Tune hides a param_space's objects from "
+                f"searchers, so {point!r} can't be matched; pass the space as KGSearch(space=)"
+            ) from None
+
+    def _open(self) -> Follower | Pacer:
+        if self._study is None:
+            self._study = Follower(self._problem(), self._past)
+        while self._evaluated:
+            point, run = self._evaluated.pop(0)
+            self._study.add(replace(run, values=self._values(point)))
+        return self._study
+
+    def _pace(self, max_steps: int, budget: int | None, num_samples: int) -> Pacer:
+        """Hand the study to a KGScheduler, which Tune brings in only after the first trial."""
+        study, self._attached = self._open(), True
+        if isinstance(study, Pacer):
+            return study
+        live = {trial_id: t for trial_id, t in study.trials.items() if t.live}
+        ended = [t.run for t in study.trials.values() if not t.live]
+        study.feed.close()
+        problem = replace(
+            study.feed.engine.problem,
+            max_trials=_finite(num_samples),
+            max_steps=max_steps,
+            budget=budget,
+            self_scheduled=True,
+        )
+        self._study = Pacer(problem, [*study.past, *ended])
+        for trial_id, trial in live.items():
+            self._study.adopt(trial_id, trial.run.values, 0, trial.job.reason)
+        return self._study
+
+    # Tune's hooks. Under a KGScheduler the results come through it, with their steps.
+
+    def suggest(self, trial_id: str) -> Any:
+        if isinstance(self._study, Pacer) and not self._attached:
+            self._begin_anew()  # restored by hand: Tuner.restore attaches before it asks
+        study = self._open()
+        if (config := study.suggest(trial_id, self._limit)) is not None:
+            return self._for_tune(config)
+        return Searcher.FINISHED if study.feed.finished else None
+
+    def _for_tune(self, config: Config) -> Config:
+        assert self._space is not None
+        # Tune has a param_space's constants, and would list them as tuned if it got them back.
+        return config if self._own_space else tuned_part(config, self._space)
+
+    def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
+        if isinstance(self._study, Follower) and TRAINING_ITERATION in result:
+            step, value = int(result[TRAINING_ITERATION]), as_value(result.get(self.metric))
+            self._study.report(trial_id, step, value, result.get(TIME_TOTAL_S))
+
+    def on_trial_complete(
+        self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
+    ) -> None:
+        if isinstance(self._study, Follower) and result and self.metric in result:
+            step, value = result.get(TRAINING_ITERATION), as_value(result[self.metric])
+            seconds, done = result.get(TIME_TOTAL_S), bool(result.get(DONE))
+            self._study.complete(trial_id, step, value, seconds, done=done)
+        elif self._study is not None:
+            self._study.end(trial_id, error=error)
+
+    def add_evaluated_point(
+        self,
+        parameters: Mapping[str, Any],
+        value: float | None,
+        error: bool = False,
+        pruned: bool = False,
+        intermediate_values: Sequence[float] | None = None,
+    ) -> None:
+        """Record a trial that ran elsewhere. `intermediate_values` are its steps, from 1."""
+        steps = map(as_value, () if intermediate_values is None else intermediate_values)
+        trace = {step: v for step, v in enumerate(steps, start=1) if math.isfinite(v)}
+        last = as_value(value)
+        # A pruned trial's value is of an unknown step, so only its trace can be used.
+        failed = error or not (pruned or math.isfinite(last))
+        run = Run({}, trace, None if failed or pruned else last, failed)
+        self._evaluated.append((dict(parameters), run))
+        if self._study is not None:
+            self._open()
+
+    def recommend(self) -> Recommendation | None:
+        """The tuned parameters that the model expects to be best; None before any result."""
+        pick = self._open().feed.engine.recommend()
+        return pick and replace(pick, config=self._for_tune(pick.config))
+
+    # Saving
+
+    def save(self, checkpoint_path: str) -> None:
+        state = {k: v for k, v in vars(self).items() if k not in ("_limit", "_attached")}
+        Path(checkpoint_path).write_bytes(cloudpickle.dumps(state))
+
+    def restore(self, checkpoint_path: str) -> None:
+        state = cloudpickle.loads(Path(checkpoint_path).read_bytes())
+        self._begin_anew()
+        vars(self).update(state)
+
+
+def _check_objective(metric: Any, mode: Any) -> None:
+    for name, given in (("metric", metric), ("mode", mode)):
+        if isinstance(given, list | tuple):
+            raise ValueError(
+                f"{name}: raybo tunes one objective, got {given!r}; combine them into one number"
+            )
+    if mode is not None:
+        check_one_of("mode", mode, ("min", "max"))
+
+
+def _finite(num_samples: int | None) -> int | None:
+    """Tune turns `num_samples=-1` into `sys.maxsize`."""
+    return num_samples if num_samples is not None and 0 < num_samples < sys.maxsize else None
