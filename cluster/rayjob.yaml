@@ -1,0 +1,54 @@
+# Makes a Ray cluster, runs the CNN example on it, and removes it. Needs KubeRay 1.6 or later.
+# Fill in REGISTRY, then: kubectl apply --filename cluster/rayjob.yaml
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: raybo-runs # only the head mounts it
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: { storage: 20Gi }
+---
+apiVersion: ray.io/v1
+kind: RayJob
+metadata:
+  name: raybo-cnn
+spec:
+  entrypoint: python -m examples.cnn --storage /runs/cnn --workers 8 --gpus 0.5
+  backoffLimit: 3 # a new cluster resumes the study from the volume
+  shutdownAfterJobFinishes: true
+  rayClusterSpec:
+    rayVersion: "2.61.0"
+    authOptions: { mode: token }
+    enableInTreeAutoscaling: true
+    headGroupSpec:
+      rayStartParams:
+        num-cpus: "0" # its cores are for the planner, not for trials
+      template:
+        spec:
+          securityContext: { fsGroup: 100 } # the image's group, so that it can write to /runs
+          containers:
+            - name: head
+              image: &image REGISTRY/raybo:0.1.0 # built from cluster/Dockerfile
+              resources:
+                limits: { cpu: "2", memory: 8Gi }
+              volumeMounts:
+                - { name: runs, mountPath: /runs }
+          volumes:
+            - name: runs
+              persistentVolumeClaim: { claimName: raybo-runs }
+    workerGroupSpecs:
+      - groupName: gpu
+        replicas: 1
+        minReplicas: 0
+        maxReplicas: 4
+        rayStartParams: {}
+        template:
+          spec:
+            containers:
+              - name: worker
+                image: *image
+                resources:
+                  limits: { cpu: "3", memory: 12Gi, nvidia.com/gpu: "1" }
+            tolerations:
+              - { key: nvidia.com/gpu, operator: Exists, effect: NoSchedule }
