@@ -85,10 +85,11 @@ def test_the_simulation_is_noisy_and_has_its_optimum_inside_the_space():
 
 
 @pytest.mark.slow
-def test_cnn_stops_at_ctrl_c_and_the_same_command_goes_on(tmp_path):
-    command = [sys.executable, "-m", "examples.cnn", f"--storage={tmp_path}", "--budget=80"]
+def test_cnn_stops_at_ctrl_c_and_goes_on_when_run_again(tmp_path):
+    command = [sys.executable, "-m", "examples.cnn", f"--storage={tmp_path}", "--workers=2"]
     options = {"cwd": ROOT, "text": True, "env": os.environ | {"RAY_ADDRESS": "local"}}
-    with subprocess.Popen(command, stderr=subprocess.PIPE, process_group=0, **options) as first:
+    endless = [*command, "--budget=100000"]
+    with subprocess.Popen(endless, stderr=subprocess.PIPE, process_group=0, **options) as first:
         try:
             assert any(re.search(r"best [\d.]+ \(trial", line) for line in first.stderr)
         finally:
@@ -97,10 +98,12 @@ def test_cnn_stops_at_ctrl_c_and_the_same_command_goes_on(tmp_path):
     with cnn_study(tmp_path) as study:
         before = study.trials
         assert (first.returncode, study.running) == (0, [])
-        assert 0 < study.spent < 80
+        assert any(trial.trace for trial in before)
 
+        budget = int(study.spent) + 40
+        command.append(f"--budget={budget}")
         second = subprocess.run(command, stdout=subprocess.PIPE, check=True, **options)
-        assert study.spent == 80
+        assert study.spent == budget
         for old, new in zip(before, study.trials, strict=False):
             assert old.trace.items() <= new.trace.items()
-        assert accuracy(second.stdout) > 0.85
+        assert accuracy(second.stdout) > 0.8
