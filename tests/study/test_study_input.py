@@ -95,6 +95,13 @@ def test_a_bad_call_is_refused_and_changes_nothing(make_study, call, message):
     assert (study.trials, study.running, study.spent) == before
 
 
+def test_a_job_of_another_study_is_refused(make_study):
+    mine, other = make_study(), make_study({"y": Float(0, 1)})
+    mine.ask()
+    with pytest.raises(ValueError, match=r"^job: "):
+        mine.tell(other.ask(), 1.0)
+
+
 @pytest.mark.parametrize("price", [0, -1, math.nan, None])
 def test_a_bad_cost_is_refused_before_a_trial_starts(make_study, price):
     study = make_study(cost=lambda config: price)

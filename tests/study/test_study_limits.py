@@ -1,5 +1,6 @@
 """What is reserved, charged and refunded, and how a study ends."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -42,6 +43,14 @@ def test_a_failure_is_charged_the_step_it_failed_in_and_refunded_the_rest(make_s
     assert (refund.start, refund.stop) == (0, 1)
     study.tell(refund, 1.0)
     assert (study.stop_reason, study.spent) == ("budget", 3)
+
+
+def test_steps_that_were_told_are_not_refunded_by_a_late_failure_at_an_earlier_one(make_study):
+    study = make_study(max_steps=9)
+    job = study.ask()
+    study.tell(job, 1.0, step=2)
+    study.tell(job, math.nan, step=1)
+    assert study.spent == 2
 
 
 def test_a_cost_function_prices_a_resumed_job_by_its_difference(make_study, finish):
