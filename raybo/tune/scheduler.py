@@ -1,8 +1,11 @@
 """The Tune scheduler."""
 
 import math
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+import pyarrow.fs
 from ray.tune.experiment import Trial
 from ray.tune.result import SHOULD_CHECKPOINT, TRAINING_ITERATION
 from ray.tune.schedulers import TrialScheduler
@@ -139,6 +142,8 @@ class KGScheduler(TrialScheduler):
         # One that is still RUNNING is saving, on its way to the pause that it will wake from.
         pacer.resuming = {key for key in pacer.resuming if live[key].status == Trial.RUNNING}
         due = [live[key] for key in pacer.jobs if live[key].status == Trial.PAUSED]
+        if due:
+            _upload_logs(due[0])
         return next(iter(due + pending), None)
 
     def _settle(self, controller: Any, search: KGSearch, pacer: Pacer, trial: Trial) -> None:
@@ -161,3 +166,14 @@ class KGScheduler(TrialScheduler):
 
     def debug_string(self) -> str:
         return f"Using KGScheduler: max_steps={self._max_steps}, budget={self._budget}."
+
+
+def _upload_logs(trial: Trial) -> None:
+    """Tune's loggers resume from the stored copies, which lack the rows since the last sync."""
+    for name in ("result.json", "progress.csv"):
+        with suppress(OSError):  # no such logger, or nothing logged since a restore
+            pyarrow.fs.copy_files(
+                Path(trial.local_path, name).as_posix(),
+                Path(trial.storage.trial_fs_path, name).as_posix(),
+                destination_filesystem=trial.storage.storage_filesystem,
+            )
