@@ -8,7 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import ray
-from ray.exceptions import ActorDiedError, OutOfMemoryError, RayError, RayTaskError
+from ray.exceptions import (
+    ActorDiedError,
+    ActorUnavailableError,
+    OutOfMemoryError,
+    RayError,
+    RayTaskError,
+)
 from ray.util.placement_group import PlacementGroup
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
@@ -121,6 +127,10 @@ class Pool:
                 work = member.actor.work.remote(member.number, study, self._task, self._data)
                 self._members[work] = member
                 return
+        except ActorUnavailableError:
+            # Ray doesn't know yet whether it died, or how. This call ends when it does.
+            self._members[member.actor.node.remote()] = member
+            return
         except RayTaskError as error:
             _end(member)
             if isinstance(error.cause, StorageError):

@@ -137,8 +137,8 @@ def start_driver(local_ray):
 
     yield start
     for process in processes:
-        process.kill()
-        process.communicate()
+        with process:
+            process.kill()
 
 
 @pytest.fixture
