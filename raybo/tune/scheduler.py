@@ -170,6 +170,7 @@ class KGScheduler(TrialScheduler):
 
 def _upload_logs(trial: Trial) -> None:
     """Tune's loggers resume from the stored copies, which lack the rows since the last sync."""
+    assert trial.local_path is not None and trial.storage is not None  # it has run
     for name in ("result.json", "progress.csv"):
         with suppress(OSError):  # no such logger, or nothing logged since a restore
             pyarrow.fs.copy_files(
