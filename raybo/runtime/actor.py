@@ -5,7 +5,7 @@ import math
 import sqlite3
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
@@ -19,7 +19,15 @@ from raybo.planner.problem import Problem
 from raybo.runtime import files
 from raybo.runtime.clock import Clock
 from raybo.runtime.dispatcher import Dispatcher
-from raybo.runtime.messages import Assignment, Checkpoint, Ending, Status, StorageError, Verdict
+from raybo.runtime.messages import (
+    Assignment,
+    Checkpoint,
+    Ending,
+    Report,
+    Status,
+    StorageError,
+    Verdict,
+)
 from raybo.runtime.options import Options
 from raybo.runtime.store import Store
 from raybo.study.engine import Engine
@@ -108,6 +116,8 @@ class StudyActor:
         seat = self._dispatcher.seats[worker]
         with self._answering(worker):
             if ending is not None:
+                if ending.returned is not None:  # nobody waits to hear that this is on disk
+                    self._tell(self._job(worker), ending.returned).add_done_callback(self._check)
                 self._dispatcher.let_go(seat, ending)
                 self._news.set()
                 if ending.error is not None:
@@ -126,26 +136,20 @@ class StudyActor:
         with self._fatal():
             return self._engine.extend(job.id, stop)
 
-    async def report(
-        self,
-        worker: int,
-        step: int,
-        value: float,
-        seconds: float,
-        at: Any,
-        details: Mapping[str, Any],
-    ) -> Verdict:
+    async def report(self, worker: int, report: Report) -> Verdict:
         job, problem = self._job(worker), self._engine.problem
         with self._answering(worker):
             values = self._engine.record(job.trial_id).values
             try:
-                lower = as_lower(problem, values, at) is not None
-                self._engine.tell(job.id, value, step=step, at=at, seconds=seconds, **details)
+                lower = as_lower(problem, values, report.at) is not None
+                flushed = self._tell(job, report)
             except (ValueError, TypeError) as refusal:
                 return Verdict(refusal=refusal)
-        counts = not lower and problem.is_true(values) and Result(value).usable
-        if record := counts and problem.sign * value > self._best:
-            self._best = problem.sign * value
+            await flushed
+        score = problem.sign * report.value
+        counts = not lower and problem.is_true(values) and Result(score).usable
+        if record := counts and score > self._best:
+            self._best = score
         return Verdict(record, lower, self._clock.seconds_left)
 
     async def read(self, path: str, offset: int) -> bytes:
@@ -163,6 +167,16 @@ class StudyActor:
             if worker in self._dispatcher.seats:
                 self._store.commit(job, step, checkpoint)
                 self._dispatcher.prune()
+
+    def _tell(self, job: Job, report: Report) -> asyncio.Future[None]:
+        """Commit a result, and flush it off the event loop, so that workers share that wait."""
+        told: dict[str, Any] = {"step": report.step, "at": report.at, "seconds": report.seconds}
+        self._engine.tell(job.id, report.value, sync=False, **told, **report.details)
+        return asyncio.get_running_loop().run_in_executor(None, self._engine.journal.flush)
+
+    def _check(self, flushed: asyncio.Future[None]) -> None:
+        with suppress(Exception), self._fatal():
+            flushed.result()
 
     def _job(self, worker: int) -> Job:
         """Raises for a worker that was given up for lost, which tells it to go."""

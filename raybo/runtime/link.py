@@ -1,6 +1,5 @@
 """A worker's calls to the study actor."""
 
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ import ray
 from ray.exceptions import RayError
 
 from raybo.runtime import files
-from raybo.runtime.messages import Assignment, Checkpoint, Ending, StorageError, Verdict
+from raybo.runtime.messages import Assignment, Checkpoint, Ending, Report, StorageError, Verdict
 from raybo.study.views import Job
 
 
@@ -43,10 +42,8 @@ class Link:
                 files.remove(folder)
         return self._call("next", self._worker, ending)
 
-    def report(
-        self, step: int, value: float, seconds: float, at: Any, details: Mapping[str, Any]
-    ) -> Verdict:
-        return self._call("report", self._worker, step, value, seconds, at, details)
+    def report(self, report: Report) -> Verdict:
+        return self._call("report", self._worker, report)
 
     def extend(self, stop: int) -> bool:
         return self._call("extend", self._worker, stop)

@@ -1,6 +1,8 @@
 """What the study actor, the workers and the driver say to each other."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from raybo.study.views import Job
 
@@ -27,6 +29,17 @@ class Assignment:
 
 
 @dataclass(frozen=True)
+class Report:
+    """One result. `details` are as for `Engine.tell`."""
+
+    step: int
+    value: float
+    seconds: float
+    at: Mapping[str, float] | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Verdict:
     """The answer to a report."""
 
@@ -49,6 +62,8 @@ class Ending:
     error: str | None = None
     halted: bool = False
     """It stopped short because the run is ending."""
+    returned: Report | None = None
+    """The value that it returned, sent along to save a round trip."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from raybo.runtime import files
-from raybo.runtime.messages import Assignment, Ending, StorageError
+from raybo.runtime.messages import Assignment, Ending, Report, StorageError
 from raybo.space import Config
 from raybo.study.told import as_details, as_value
 
@@ -93,18 +93,18 @@ class RunningTrial:
             metrics: Anything else to keep with it.
             at: Lower values of the traced fidelities that it was measured at.
         """
-        value, details = as_value(value), as_details(noise, metrics)
+        report = Report(self._step, as_value(value), self._seconds, at, as_details(noise, metrics))
         if self._looping and self._step > self._first:
             if not self._paused:
-                self._tell(self._step, value, at, details)
+                self._tell(report)
         elif self._looping or self._max_steps == 1:
             if self._reported and not at:
                 _warn(
                     "a trial reported twice, and the last value counts; for a curve, pass max_steps"
                 )
-            self._tell(self._step if self._max_steps > 1 else 1, value, at, details)
+            self._tell(report if self._max_steps > 1 else replace(report, step=1))
         else:
-            self._report_next_step(value, at, details)
+            self._report_next_step(report)
 
     @contextmanager
     def new_checkpoint(self) -> Iterator[Path]:
@@ -130,6 +130,10 @@ class RunningTrial:
         if not self._looping and self._must_leave():
             raise Unwind
 
+    @property
+    def _seconds(self) -> float:
+        return time.monotonic() - self._began
+
     def _has_step(self) -> bool:
         """Whether a step is left to run. At the end of a job, that is the tuner's choice."""
         if self._step < self._job.stop:
@@ -138,7 +142,7 @@ class RunningTrial:
             return False
         if self._reported < self._step:
             return self._extend(self._step + 1)  # the tuner needs a result to choose by
-        job = self._link.pause(time.monotonic() - self._began)
+        job = self._link.pause(self._seconds)
         self._began, self._paused = time.monotonic(), job is None
         self._job = job or self._job
         return job is not None
@@ -151,27 +155,27 @@ class RunningTrial:
     def _must_leave(self) -> bool:
         return self._paused or (self._halted and self._step < self._max_steps)
 
-    def _report_next_step(self, value: float, at: Any, details: dict[str, Any]) -> None:
+    def _report_next_step(self, report: Report) -> None:
         if self._must_leave() or self._step == self._max_steps:
             raise Unwind
-        self._tell(self._step + 1, value, at, details)
+        self._tell(replace(report, step=self._step + 1))
         if not self._halted:
             self._has_step()
         self._step_began = time.monotonic()
         if self._must_leave() and not (self._resumes or self._record):
             raise Unwind  # it has no reason to save, so another step would be wasted
 
-    def _tell(self, step: int, value: float, at: Any, details: dict[str, Any]) -> None:
+    def _tell(self, report: Report) -> None:
         if self._first and not self._resumes:
             _warn("a trial resumed without reading trial.checkpoint; load it before the loop")
-        verdict = self._link.report(step, value, time.monotonic() - self._began, at, details)
+        verdict = self._link.report(report)
         if verdict.refusal is not None:
             raise verdict.refusal
-        if not math.isfinite(value):
+        if not math.isfinite(report.value):
             raise Unwind
         if verdict.lower:
             return
-        self._step = self._reported = step
+        self._step = self._reported = report.step
         self._record |= verdict.record
         step_seconds = time.monotonic() - self._step_began
         self._halted = verdict.seconds_left <= 1.25 * (step_seconds + self._save_seconds)
@@ -187,21 +191,25 @@ class RunningTrial:
             files.remove(self._uncommitted[1])
         self._uncommitted = None
 
-    def _returned(self, value: Any) -> None:
+    def _returned(self, value: Any) -> Ending:
         """What the function returns is its result, unless it has reported."""
         if self._reported > self._first:
-            return
+            return self._ending(None)
         if value is None:
             raise ValueError("the function neither returned a value nor called trial.report")
         if not self._looping and self._job.stop < self._max_steps:
             self._extend(self._max_steps)  # it never asked how far to go, so it went all the way
         step = self._step if self._step > self._first else self._job.stop
-        self._tell(step, as_value(value), None, {})
+        report = Report(step, as_value(value), self._seconds)
+        if self._uncommitted is None:
+            return Ending(self._seconds, returned=report)
+        self._tell(report)
+        return self._ending(None)
 
     def _ending(self, error: str | None) -> Ending:
         self._discard_uncommitted()
         halted = self._halted and not self._paused and self._step < self._max_steps
-        return Ending(time.monotonic() - self._began, error, halted)
+        return Ending(self._seconds, error, halted)
 
 
 @cache

@@ -58,14 +58,13 @@ def serve(task: Task, link: Link, data: Any) -> None:
 def _run(task: Task, link: Link, assignment: Assignment, data: Any) -> Ending:
     trial = RunningTrial(link, assignment, task.max_steps, data)
     try:
-        trial._returned(task(assignment.job.config, trial))
+        return trial._returned(task(assignment.job.config, trial))
     except Unwind:
-        pass
+        return trial._ending(None)
     except StorageError:
         raise
     except (Exception, SystemExit) as error:
         return trial._ending(_traceback(error))
-    return trial._ending(None)
 
 
 def _traceback(error: BaseException) -> str:

@@ -132,12 +132,16 @@ class Engine:
         step: int | None = None,
         at: Mapping[str, Any] | None = None,
         seconds: float | None = None,
+        sync: bool = True,
         **details: Any,
     ) -> None:
-        """Commit a result. `seconds` counts from the job's start; `step` defaults to its last."""
+        """Commit a result. `seconds` counts from the job's start; `step` defaults to its last.
+
+        Without `sync`, the result is safe from a power cut only after `journal.flush`.
+        """
         value, details = as_value(value), as_details(**details)
         check_count("step", step)
-        with self.journal.writing() as ledger:
+        with self.journal.writing(sync=sync) as ledger:
             job = self._find(ledger, job_id)
             work = job.proposal
             step = work.stop if step is None else int(step)

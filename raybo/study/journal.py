@@ -62,6 +62,9 @@ class Journal:
     def append(self, kind: str, **body: Any) -> None:
         self._storage.append(kind, body)
 
+    def flush(self) -> None:
+        self._storage.flush()
+
     def image(self) -> bytes:
         with self._lock:
             return self._storage.image()

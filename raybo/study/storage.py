@@ -1,6 +1,7 @@
 """A study's SQLite database: its settings, and an append-only log. See docs/storage.md."""
 
 import json
+import os
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -85,6 +86,14 @@ class Storage:
         finally:
             if self._db.in_transaction:
                 self._db.execute("ROLLBACK")
+
+    def flush(self) -> None:
+        """Put unsynced transactions on disk. It takes no lock, so that writers needn't wait."""
+        log = os.open(f"{self._path}-wal", os.O_RDWR)
+        try:
+            os.fsync(log)
+        finally:
+            os.close(log)
 
     def settings(self) -> dict[str, Any]:
         rows = self._db.execute("SELECT name, value FROM settings")

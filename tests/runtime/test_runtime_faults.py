@@ -9,6 +9,7 @@ import time
 import pytest
 
 import raybo
+from raybo.runtime.messages import Report
 from tests.runtime.support import (
     SPACE,
     assert_sound,
@@ -113,7 +114,7 @@ def saves_late(config, trial):
         trial.report(config["x"] + 1 / step)
         if step == 2 and trial.data:
             trial.data.touch()
-            while trial._link.report(2, config["x"] + 1 / 2, 0, None, {}).seconds_left > 0:
+            while trial._link.report(Report(2, config["x"] + 1 / 2, 0)).seconds_left > 0:
                 time.sleep(0.1)  # until the actor has heard of the signal
     save(trial, steps)
 
