@@ -56,12 +56,18 @@ class Replica:
 
 
 @contextmanager
-def process_group(store: dist.Store, rank: int) -> Iterator[None]:
+def replicated(
+    store: dist.Store, rank: int, config: dict[str, Any], state: dict[str, Any] | None
+) -> Iterator[Replica]:
+    """Join a process group and leave it again, since this process will serve other trials."""
     dist.init_process_group("gloo", store=store, rank=rank, world_size=RANKS)
     try:
-        yield
+        replica = Replica(config, state)
+        yield replica
+        # If DDP is the group's last owner, it frees it holding the GIL, which can deadlock.
+        del replica.parallel
     finally:
-        dist.destroy_process_group()  # this process will serve other trials
+        dist.destroy_process_group()
 
 
 def agree_on(step: int = 0) -> int:
@@ -73,8 +79,7 @@ def agree_on(step: int = 0) -> int:
 
 @ray.remote(num_cpus=1, max_retries=0)
 def follow(host: str, port: int, config: dict[str, Any], state: dict[str, Any] | None) -> None:
-    with process_group(dist.TCPStore(host, port), rank=1):
-        replica = Replica(config, state)
+    with replicated(dist.TCPStore(host, port), 1, config, state) as replica:
         while step := agree_on():
             replica.train(step)
 
@@ -86,8 +91,7 @@ def lead(config: dict[str, Any], trial: raybo.RunningTrial) -> None:
     host, port = listener.getsockname()
     follower = follow.remote(host, port, config, state)
     store = dist.TCPStore(host, port, is_master=True, master_listen_fd=listener.detach())
-    with process_group(store, rank=0):
-        replica = Replica(config, state)
+    with replicated(store, 0, config, state) as replica:
         for step in trial.steps():
             replica.train(agree_on(step))
             trial.report(replica.validate())
