@@ -31,12 +31,15 @@ def log_gain(means: Tensor, slopes: Tensor) -> Tensor:
         lead = means.unsqueeze(-1) - means.unsqueeze(-2)
         steeper, flatter = rise > 1e-12, rise < -1e-12
         crossing = lead / rise
-        leaves, successor = crossing.where(steeper, math.inf).min(-1)
+        leaves = crossing.where(steeper, math.inf).amin(-1)
         enters = crossing.where(flatter, -math.inf).amax(-1)
         # Of parallel lines only the highest counts, and of equal ones the first.
         earlier = torch.ones(rise.shape[-2:], dtype=torch.bool, device=rise.device).tril(-1)
         hidden = (~(steeper | flatter) & ((lead < 0) | ((lead == 0) & earlier))).any(-1)
-        corner = (enters < leaves) & (leaves < math.inf) & ~hidden
+        on_top = (enters < leaves) & ~hidden
+        # By slope, not by crossing: where three lines meet, the crossings tie.
+        step, successor = rise.where(steeper & on_top.unsqueeze(-2), math.inf).min(-1)
+        corner = on_top & (step < math.inf)
     bend = (slopes.gather(-1, successor) - slopes).where(corner, 1.0)
     where = ((means - means.gather(-1, successor)) / bend).abs().clamp_max(1e6)
     return (bend.log() + log_tail(where)).where(corner, LOG_ZERO).logsumexp(-1)

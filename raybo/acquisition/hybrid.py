@@ -30,8 +30,13 @@ class HybridKG:
         shared = torch.cat([self.target.peaks, self.target.rivals])
         means, slopes = self.posterior.update(candidates.rows(), candidates.targets(), shared)
         slopes = slopes[..., -1]
-        after = means[:, 1:].mean(-1, keepdim=True) + slopes[:, 1:, None] * means.new(_SURPRISES)
-        best = after.argmax(1)
+        height, tilt = means[:, 1:].mean(-1, keepdim=True), slopes[:, 1:, None]
+        best = (height + tilt * means.new(_SURPRISES)).argmax(1)
+        # A clear leader survives all five, yet measuring it again is not worthless: so add the
+        # line that bad news about it would lift first.
+        top, leader = height.max(1, keepdim=True)
+        haste = (tilt.gather(1, leader) - tilt) / (top - height + 1e-9)
+        best = torch.cat([best, haste.argmax(1)], 1)
         always = torch.arange(1 + peaks, device=best.device).expand(len(best), -1)
         lines = torch.cat([always, best + 1], 1)
         means = means.take_along_dim(lines[..., None], 1)

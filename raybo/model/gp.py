@@ -25,8 +25,8 @@ _LEAST_NOISE = 1e-9
 _BOUNDS = {"raw_noise": (_LEAST_NOISE, 4.0), "raw_lengthscale": (0.01, 200.0)}
 _OTHER_BOUNDS = (1e-5, 1e4)
 _ALWAYS_REFIT_BELOW = 64
-_REFIT_GROWTH = 1.08
-_RESTART_GROWTH = 1.4
+_REFIT_GROWTH = 1.15
+_RESTART_GROWTH = 1.5
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,6 @@ def with_prior(module: M, name: str, mode: float, spread: float) -> M:
 
 def scaled(kernel: Kernel, variance: float, spread: float) -> Kernel:
     scale = ScaleKernel(kernel, outputscale_constraint=on_log_scale())
-    scale.active_dims = None  # it takes over its child's, which would then be applied twice
     return with_prior(scale, "outputscale", variance, spread)
 
 
@@ -72,7 +71,7 @@ class ColumnKernel(Kernel):
 
 
 class DecayKernel(ColumnKernel):
-    """Exponential decays to a level: `w + (β / (s + s' + β))^α`. Wu et al. 2019, supplement."""
+    """Exponential decays to a level: `w + (b / (s + s' + b))^a`. Wu et al. 2019, supplement."""
 
     def __init__(self, column: int) -> None:
         super().__init__(column, w=1.0, alpha=1.0, beta=0.5)

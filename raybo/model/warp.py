@@ -1,13 +1,15 @@
-"""Monotone maps from told values to the standardised ones that the model fits.
+"""Monotone maps from told values to the standardised ones that the model fits. More is better.
 
-They depend on values only through differences and ratios of differences, so the objective's
-offset and scale change nothing.
+They depend on values only through ranks and ratios of differences, so the objective's offset and
+scale change nothing.
 """
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from raybo.space.parameters import Array
 
@@ -17,60 +19,73 @@ _RESOLUTION = 2.0**-24
 
 @dataclass(frozen=True)
 class Warp:
-    """Linear near the median, and logarithmic beyond a knee on each side. More is better."""
+    """Piecewise linear through the told values."""
 
-    centre: float
-    bad_knee: float
-    good_knee: float
-    unit: float
-    shift: float = 0.0
-    scale: float = 1.0
+    told: Array
+    warped: Array
+    outer_slope: float
+    """Beyond them."""
 
     @classmethod
     def for_values(cls, values: Array) -> Self:
         """Leave the good half alone, and keep the bad half from setting the scale."""
-        centre = float(np.median(values))
-        spread = _first_positive(values.max() - centre, _nearest_gap(values, centre))
-        return cls(centre, 2.0, 1e6, spread)._standardised(values)
+        offsets = _offsets(values, 1.0)
+        return cls._through(values, np.where(offsets > 0, offsets, _tempered(offsets, knee=3.0)))
 
     @classmethod
     def for_curves(cls, values: Array) -> Self:
-        """Also temper the good half: small early leads must still show beside late, large ones."""
-        centre, upper = np.quantile(values, [0.5, 0.75])
-        spread = _first_positive(upper - centre, _nearest_gap(values, centre))
-        return cls(float(centre), 0.5, 1.0, spread)._standardised(values)
+        """Blend ranks, which show a small early lead, with distances, which show a large late one.
 
-    def _standardised(self, values: Array) -> Self:
-        bent = self._bend(values)
-        return type(self)(
-            self.centre, self.bad_knee, self.good_knee, self.unit, bent.mean(), bent.std() or 1.0
-        )
+        How bad a bad run is says little about where the good ones are, so that half is flattened.
+        """
+        ranks = ndtri((rankdata(values) - 0.5) / len(values))
+        ranks = np.where(ranks > 0, ranks, 0.3 * ranks)
+        offsets = _offsets(values, 0.75)
+        distances = _tempered(offsets, knee=np.where(offsets > 0, 4.0, 0.1))
+        return cls._through(values, 0.6 * _standard(ranks) + 0.4 * _standard(distances))
 
-    def _bend(self, values: Array) -> Array:
-        offset = (values - self.centre) / self.unit
-        knee = np.where(offset > 0, self.good_knee, self.bad_knee)
-        return knee * np.arcsinh(offset / knee).clip(-_CAP, None)
+    @classmethod
+    def _through(cls, values: Array, bent: Array) -> Self:
+        told, first = np.unique(values, return_index=True)
+        # Rounded, or an offset's last-digit errors would grow into different suggestions.
+        warped = np.round(_standard(bent)[first] / _RESOLUTION) * _RESOLUTION
+        if len(told) == 1:
+            return cls(told, warped, 1 / (abs(told[0]) or 1.0))
+        middle = min(int(np.searchsorted(warped, 0.0)), len(told) - 2)
+        while middle and warped[middle] == warped[-1]:
+            middle -= 1
+        return cls(told, warped, float((warped[-1] - warped[middle]) / (told[-1] - told[middle])))
 
     def __call__(self, values: Array) -> Array:
-        # Rounded, or an offset's last-digit errors would grow into different suggestions.
-        return np.round((self._bend(values) - self.shift) / self.scale / _RESOLUTION) * _RESOLUTION
+        return _extended(values, self.told, self.warped, self.outer_slope)
 
     def inverse(self, warped: Array) -> Array:
-        bent = warped * self.scale + self.shift
-        knee = np.where(bent > 0, self.good_knee, self.bad_knee)
-        return self.centre + self.unit * knee * np.sinh((bent / knee).clip(-50, 50))
+        return _extended(warped, self.warped, self.told, 1 / self.outer_slope)
 
-    def slope(self, values: Array) -> Array:
-        """The derivative, which carries a known noise over."""
-        offset = (values - self.centre) / self.unit
-        knee = np.where(offset > 0, self.good_knee, self.bad_knee)
-        return 1 / (np.hypot(1, offset / knee) * self.unit * self.scale)
+    def spread(self, values: Array, stds: Array) -> Array:
+        """What standard deviations around `values` become."""
+        return (self(values + stds) - self(values - stds)) / 2
 
 
-def _nearest_gap(values: Array, centre: float) -> float:
-    gaps = np.abs(values - centre)
-    return float(np.quantile(gaps[gaps > 0], 0.25, method="lower")) if gaps.any() else 1.0
+def _offsets(values: Array, quantile: float) -> Array:
+    """From the median, in units of its distance to a quantile above it."""
+    offsets = values - np.median(values)
+    if not offsets.any():
+        return offsets
+    unit = np.quantile(offsets, quantile)
+    if unit <= 0:  # the good half is one plateau
+        unit = np.quantile(np.abs(offsets[offsets != 0]), 0.25, method="lower")
+    return offsets / unit
 
 
-def _first_positive(*spreads: float) -> float:
-    return float(next(spread for spread in spreads if spread > 0))
+def _tempered(offsets: Array, knee: Array | float) -> Array:
+    """Linear up to the knee, then logarithmic, and on the bad side bounded."""
+    return knee * np.arcsinh(offsets / knee).clip(-_CAP, None)
+
+
+def _standard(values: Array) -> Array:
+    return (values - values.mean()) / (values.std() or 1.0)
+
+
+def _extended(at: Array, xs: Array, ys: Array, slope: float) -> Array:
+    return np.interp(at, xs, ys) + slope * (at - at.clip(xs[0], xs[-1]))

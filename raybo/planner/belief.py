@@ -19,6 +19,9 @@ from raybo.planner.history import Record
 from raybo.planner.layout import Layout
 from raybo.planner.observations import Observation, failures, observations, training_data
 
+_HEAD_START = 40
+"""Added to the count of results where each is cheap, so that refits are rarer from the start."""
+
 
 @dataclass(frozen=True)
 class Belief:
@@ -40,7 +43,8 @@ class Modeller:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        noise = (0.01, 1.0) if layout.stepped else (1e-2, 3.0)
+        # A running best has little noise: what differs between runs has a kernel of its own.
+        noise = (0.01, 1.0) if layout.stepped else (0.05, 2.5)
         self._objective = GP(layout.kernel(), *noise)
         self._fits: dict[GP, Fit] = {}
         self._seen: dict[int, tuple[Record, list[Observation]]] = {}
@@ -83,8 +87,8 @@ class Modeller:
             points = tensor(self.layout.space.encode(outcomes))
             success = posterior(self._success, Data(points, labels, labels * np.nan), len(labels))
         count = sum(len(record.results) for record in records) + len(failed)
-        if self.layout.stepped:
-            count = max(count, len(data)) + 40
+        if self.layout.problem.multi_fidelity:
+            count += _HEAD_START
         return Belief(posterior(self._objective, data, count), warp, success)
 
     def _observations(self, record: Record) -> list[Observation]:

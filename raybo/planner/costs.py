@@ -49,11 +49,12 @@ class Costs:
 
 @dataclass(frozen=True)
 class Seconds(Costs):
-    """A job takes `restart`, plus a time per step whose log is a GP. Wu et al. 2019, section 2.1."""
+    """A job takes `restart`, plus a time per step whose log is a GP. Wu et al. 2019, 2.1."""
 
     log_step: Posterior | None = None
     typical: float = math.log(_UNTIMED_STEP)
-    restart: float = 0.0
+    restart: float | None = None
+    """None until a job has run two steps."""
 
     def per_step(self, values: Sequence[Values]) -> Array:
         logs = self.typical + _log_share(self.layout, values)
@@ -63,14 +64,18 @@ class Seconds(Costs):
 
     def prices(self, values: Sequence[Values], starts: Array | int, stops: Array | int) -> Array:
         steps = np.subtract(stops, starts)
-        return self.restart * (steps > 0) + self.per_step(values) * steps
+        return (self.restart or 0) * (steps > 0) + self.per_step(values) * steps
 
     def shortest(self, values: Values) -> int:
-        """Enough that restarting is at most half of the job."""
+        """Enough that restarting is at most half of the job, or that it can be timed."""
+        if self.restart is None:
+            return 2
         return max(math.ceil(self.restart / self.per_step([values])[0]), 1)
 
 
-def timing_data(layout: Layout, records: Sequence[Record]) -> tuple[Data, float, float] | None:
+def timing_data(
+    layout: Layout, records: Sequence[Record]
+) -> tuple[Data, float, float | None] | None:
     """Log seconds per step less their typical value, that value, and the seconds of a restart.
 
     A job of several steps shows both: the time between its results, and what is left over.
@@ -84,9 +89,11 @@ def timing_data(layout: Layout, records: Sequence[Record]) -> tuple[Data, float,
         for t in record.timings
         if t.steps_between
     ]
-    restart = max(float(np.median(leftovers)), 0.0) if leftovers else 0.0
+    restart = max(float(np.median(leftovers)), 0.0) if leftovers else None
     values = [record.values for record in timed]
-    logs = np.log([_per_step(record, restart) for record in timed]) - _log_share(layout, values)
+    logs = np.log([_per_step(record, restart or 0) for record in timed]) - _log_share(
+        layout, values
+    )
     centred = tensor(logs - logs.mean())
     return Data(_rows(layout, values), centred, centred * math.nan), float(logs.mean()), restart
 

@@ -28,16 +28,18 @@ def is_designing(problem: Problem, history: History) -> bool:
         return True
     count = len(started(history))
     size = min(int(1.5 * len(problem.decisions)) + 2, 20)
-    size = min(size, (problem.max_trials or math.inf) / 3)
-    return count < size and history.spent < (problem.budget or math.inf) / 3
+    if problem.steps > 1 and problem.self_scheduled:  # first steps are cheap
+        size *= 3
+    left = min(history.budget_left, history.horizon)
+    return count < min(size, (problem.max_trials or math.inf) / 3) and 2 * history.spent < left
 
 
 def next_start(problem: Problem, history: History) -> Values | None:
     """The first of the user's starting points that no trial has."""
     if not problem.starts:
         return None
-    trials = started(history)
-    return next((values for values in problem.starts if values not in trials), None)
+    trials = {frozenset(values.items()) for values in started(history)}
+    return next((v for v in problem.starts if frozenset(v.items()) not in trials), None)
 
 
 def next_spread(problem: Problem, history: History, seed: int) -> Values | None:

@@ -60,13 +60,15 @@ class Layout:
         return tensor(np.hstack([self.space.encode(values), self.tails(values, steps, runs)]))
 
     def configuration_kernel(self, nu: float = 2.5) -> Kernel:
-        """Lengthscales are expected to grow with √d (Hvarfner et al. 2024)."""
-        length, spread = 0.25, 1.2
-        if self.problem.multi_fidelity:
-            length, spread = 0.3, 0.8
+        """Lengthscales are expected to grow with √d (Hvarfner et al. 2024).
+
+        Learning curves are rough, so there the prior holds them more firmly.
+        """
+        length, spread = (0.25, 0.6) if self.stepped else (0.18, 0.9)
         return stationary(range(self.space.width), length * math.sqrt(len(self.space)), spread, nu)
 
     def kernel(self) -> Kernel:
+        """With steps: a surface over configurations, a mean curve, and each run's own deviation."""
         width, count = self.space.width, len(self.problem.fidelities)
         step, run = width + count, width + count + 1
         shares = range(width, step)
@@ -75,14 +77,11 @@ class Layout:
             factors += [DecayKernel(step)] * self.stepped
             return scaled(reduce(operator.mul, factors), 0.3, 2.0)
         if not self.levels:
-            return scaled(self.configuration_kernel(), 1.0, 2.0)
+            return scaled(self.configuration_kernel(), 1.0, 1.0)
         levels = range(width, width + self.levels)
         if not self.stepped:
             return scaled(self.configuration_kernel() * stationary(levels, 3.0, 1.0), 1.0, 2.0)
-        over = stationary(levels, 1.5, 0.5)
-        if 0:
-            over = DecayKernel(step)
-        surface = scaled(self.configuration_kernel() * over, 0.7, 1.0)
+        surface = scaled(self.configuration_kernel() * stationary(levels, 1.0, 0.5), 0.7, 1.0)
         mean_curve = scaled(stationary(levels, 1.5, 0.5), 1.0, 1.0)
-        own = SameRunKernel(run) * stationary([step], 1.0, 0.5, 1.5)
+        own = SameRunKernel(run) * stationary([step], 0.7, 0.5, nu=1.5)
         return surface + mean_curve + scaled(own, 0.15, 1.0)

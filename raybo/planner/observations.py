@@ -44,31 +44,32 @@ def failures(records: Sequence[Record]) -> list[Record]:
     ]
 
 
-def retained_steps(first: int, last: int, count: int) -> list[int]:
-    """`count` steps of a trace, evenly spread on a log scale."""
-    if 0 == 1:
-        return [max(first, last // 3), last] + [first] * (count == 3)
-    return [round(first * (last / first) ** (i / (count - 1))) for i in range(count)]
+def retained_steps(last: int, count: int) -> list[int]:
+    """The `count` steps of a trace that the model keeps: its end, and enough to see its slope."""
+    return [1, max(last // 3, 1), last][-count:]
+
+
+def running_best(record: Record, sign: float) -> dict[int, Result]:
+    """The best usable result so far, at each step that has one."""
+    best: dict[int, Result] = {}
+    leader = None
+    for step, result in sorted(record.results.items()):
+        if result.usable and (leader is None or sign * result.value > sign * leader.value):
+            leader = result
+        if leader is not None:
+            best[step] = leader
+    return best
 
 
 def observations(layout: Layout, record: Record) -> Iterator[Observation]:
     """The retained points of a trial's running best."""
     problem = layout.problem
-    best: dict[int, Result] = {}
-    leader = None
-    for step, result in sorted(record.results.items()):
-        if result.usable and (
-            leader is None or problem.sign * result.value > problem.sign * leader.value
-        ):
-            leader = result
-        if leader is not None:
-            best[step] = leader
-    if leader is None:
+    if not (best := running_best(record, problem.sign)):
         return
     if record.state == "failed" or not record.results[record.step].usable:
-        best[problem.steps] = leader  # it will get no better
+        best[problem.steps] = best[record.step]  # it will get no better
     steps = np.array(list(best))
-    wanted = retained_steps(steps[0], steps[-1], problem.retain)
+    wanted = retained_steps(steps[-1], problem.retain)
     for step in sorted({int(steps[np.abs(steps - w).argmin()]) for w in wanted}):
         yield Observation(record.id, record.values, step, best[step])
     lower = [entry for entry in record.lower if entry[2].usable]
@@ -83,7 +84,7 @@ def training_data(
     told = layout.problem.sign * np.array([o.result.value for o in seen])
     warp = Warp.for_curves(told) if layout.stepped else Warp.for_values(told)
     known = np.array([math.nan if o.result.noise is None else o.result.noise for o in seen])
-    values, noise = warp(told), (known * warp.slope(told)) ** 2
+    values, noise = warp(told), warp.spread(told, known) ** 2
     steps, runs = np.array([o.step for o in seen]), np.array([o.run for o in seen])
     rows = layout.rows([o.values for o in seen], steps, runs)
     if failed:

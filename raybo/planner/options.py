@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from raybo.acquisition.candidates import Candidates
-from raybo.planner.history import Record
+from raybo.planner.costs import Costs
+from raybo.planner.history import Proposal, Record
 from raybo.planner.layout import NEW_RUN, NO_RUN, Layout
 from raybo.planner.observations import retained_steps
 from raybo.planner.problem import Problem
@@ -24,19 +25,40 @@ class Option:
     record: Record | None
     controls: Values
     stop: int
-    retained: tuple[Values, ...] = ()
+    shares: Sequence[float] = ()
+    """How far up the traced fidelities the retained points lie; by default evenly spread."""
 
     @property
     def start(self) -> int:
         return self.record.resume if self.record else 0
+
+    def retained(self, problem: Problem) -> list[Values]:
+        """The traced fidelities at each lower retained point."""
+        traced = {name: problem.fidelities[name] for name in problem.traced}
+        shares = self.shares or [i / problem.retain for i in range(1, problem.retain)]
+        return [
+            {n: f.nearest(f.low + share * (self.controls[n] - f.low)) for n, f in traced.items()}
+            for share in shares
+        ]
+
+    def job(self, values: Values, costs: Costs, budget: float, reason: str) -> Proposal | None:
+        """As a job of the trial with these `values`, cut to what `budget` pays for."""
+        record, start, problem = self.record, self.start, costs.layout.problem
+        stop = min(max(self.stop, start + costs.shortest(values)), problem.steps)
+        stop = costs.reach(values, start, stop, budget)
+        if stop <= (record.step if record else 0):
+            return None
+        lower = (at for at in self.retained(problem) if any(at[n] < values[n] for n in at))
+        trial, cost = record.id if record else None, costs.price(values, start, stop)
+        return Proposal(trial, values, start, stop, cost, reason, tuple(lower))
 
 
 def next_rung(step: int, steps: int) -> int:
     """Where a trial that has run `step` steps is next reconsidered: thrice as far, later twice."""
     if not step:
         return max(steps // 50, 1)
-    rung = int(step * (3.0 if step < steps / 8 else 2.0))
-    return steps if rung * 1.3 >= steps else max(rung, step + 1)
+    rung = step * (3 if step < steps / 8 else 2)
+    return steps if rung * 1.3 >= steps else rung
 
 
 def draw_controls(problem: Problem, rng: np.random.Generator, count: int) -> list[Values]:
@@ -49,24 +71,15 @@ def draw_controls(problem: Problem, rng: np.random.Generator, count: int) -> lis
     return [controls.decode(point) for point in controls.from_uniform(uniform)]
 
 
-def lower_points(problem: Problem, controls: Values, shares: Sequence[float]) -> tuple[Values, ...]:
-    """The traced fidelities at each share of the way up to `controls`; none if none is traced."""
-    traced = {name: problem.fidelities[name] for name in problem.traced}
-    return tuple(
-        {name: f.nearest(f.low + share * (controls[name] - f.low)) for name, f in traced.items()}
-        for share in (shares if traced else ())
-    )
-
-
 def candidates(
-    layout: Layout, points: Tensor, options: Sequence[Option], *, whole: bool, zeros: bool
+    layout: Layout, points: Tensor, options: Sequence[Option], *, trace: bool, zeros: bool
 ) -> Candidates:
     """The rows that each option [C] observes at its configuration in `points` [C, W].
 
     Args:
-        whole: Observe the retained points of the trace, not only its end.
+        trace: Observe the retained points of the trace, not only its end.
         zeros: Put the free rows of taKG∅ first: each row with one fidelity set to zero
-            (Wu et al. 2019, section 2.4). The step counts as one only with `whole`.
+            (Wu et al. 2019, section 2.4).
     """
     problem = layout.problem
     runs = np.array([option.record.id if option.record else NEW_RUN for option in options])
@@ -74,18 +87,20 @@ def candidates(
     paid = [layout.tails([option.controls for option in options], stops, runs)]
     varying = [list(problem.fidelities).index(name) for name in problem.traced]
     varying += [layout.levels - 1] * layout.stepped
-    for index in range(problem.retain - 1 if whole and varying else 0):
-        lower = [o.controls | (o.retained[index] if o.retained else {}) for o in options]
-        steps = [
-            max(retained_steps(1, o.stop, problem.retain)[index], o.start + 1) for o in options
+    if trace and varying:
+        lower = [[o.controls | at for at in o.retained(problem)] for o in options]
+        steps = np.array([retained_steps(stop, problem.retain) for stop in stops])
+        steps = np.maximum(steps, [[option.start + 1] for option in options])
+        paid[:0] = [
+            layout.tails([row[i] for row in lower], steps[:, i], runs)
+            for i in range(problem.retain - 1)
         ]
-        paid.insert(-1, layout.tails(lower, np.array(steps), runs))
-    free = []
-    for level in range((layout.levels if whole else len(problem.fidelities)) if zeros else 0):
+    free = [
+        tail.index_fill(1, torch.tensor([level]), 0)
+        for level in range(layout.levels * zeros)
         # Rows that differ in this fidelity alone become one row.
-        for tail in paid[-1:] if varying == [level] else paid:
-            free.append(tail.index_fill(1, torch.tensor([level]), 0))
+        for tail in (paid[-1:] if varying == [level] else paid)
+    ]
     true = np.array([problem.is_true(option.controls) for option in options])
-    ends = problem.steps if whole else np.where(true, stops, problem.steps)
-    own = layout.tails([problem.truth] * len(options), ends, np.where(true, runs, NO_RUN))
+    own = layout.tails([problem.truth] * len(options), problem.steps, np.where(true, runs, NO_RUN))
     return Candidates(points[:, None], torch.stack(free + paid, 1), own[:, None], len(free))

@@ -1,7 +1,6 @@
 """One decision's view of the model: where the best is, what is pending, and what to try."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -14,12 +13,13 @@ from raybo.model.isolation import tensor
 from raybo.model.posterior import Posterior
 from raybo.planner.belief import Belief
 from raybo.planner.history import Estimate, History
-from raybo.planner.layout import NO_RUN, Layout
+from raybo.planner.layout import Layout
 from raybo.space import Values
 
 _FANTASIES = 8
 _PEAK_STARTS = 4
 _LIKELY = math.log(0.5)
+_DEMOTION = 1e3
 
 
 class Outlook:
@@ -32,9 +32,9 @@ class Outlook:
         self.problem, self.space = layout.problem, layout.space
 
     def predict(self, points: Tensor) -> Tensor:
-        """The mean at the real task; -inf where a trial would probably fail. [C, W] -> [C]"""
+        """The mean at the real task; far lower where a trial would probably fail. [C, W] -> [C]"""
         mean = self.belief.posterior.mean(join(points, self.layout.target))
-        return mean.where(self.belief.log_success(points) >= _LIKELY, mean - 1e3)
+        return mean.where(self.belief.log_success(points) >= _LIKELY, mean - _DEMOTION)
 
     def values(self, point: Tensor) -> Values:
         return self.space.decode(point.numpy())
@@ -63,7 +63,7 @@ class Outlook:
     @cached_property
     def pool(self) -> Tensor:
         """Runnable configurations: everywhere, and around the best. [C, W]"""
-        count = 300 if self.layout.stepped else 600
+        count = 300 if self.problem.multi_fidelity else 600
         if self.space.size <= count:
             return tensor(self.space.encode(self.space.everything()))
         least = 0.05 if self.layout.stepped else 0.02
@@ -96,9 +96,9 @@ class Outlook:
         """The rows that pending jobs will observe. [p, D]"""
         jobs = self.history.pending
         runs = np.array([-3 - i if j.trial is None else j.trial for i, j in enumerate(jobs)])
-        steps = np.array([job.stop for job in jobs])
-        if 0:
-            steps = self.problem.steps
+        # A job counts for what it was valued at: by default, its trial's end.
+        whole = not self.layout.published
+        steps = np.array([self.problem.steps if whole else job.stop for job in jobs])
         return self.layout.rows([job.values for job in jobs], steps, runs)
 
     @cached_property
@@ -130,7 +130,7 @@ class Outlook:
         tail, posterior = self.layout.target, self.posterior
         near = self.scatter(self.peak[None], 24, 0.003, 0.1)
         rivals = torch.cat([self.peak[None], self._ranked[:24], self.tried[:8], near])
-        rivals = rivals[self.predict(rivals) > -500] if self.belief.success else rivals
+        rivals = rivals[self.predict(rivals) > -_DEMOTION / 2] if self.belief.success else rivals
         rivals = torch.cat([rivals, self.peak[None], self.pending[:, : self.space.width]])
         peaks = self.peak[None]
         if (count := posterior.weights.shape[1]) > 1:

@@ -1,5 +1,9 @@
 """Chooses jobs from a study's history."""
 
+import math
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 
 from raybo.acquisition.candidates import join
@@ -7,10 +11,11 @@ from raybo.model.isolation import isolated
 from raybo.planner.belief import Belief, Modeller
 from raybo.planner.costs import Costs
 from raybo.planner.design import is_designing, next_spread, next_start
-from raybo.planner.fidelity import FidelityChoice, commit
+from raybo.planner.fidelity import FidelityChoice
 from raybo.planner.history import Estimate, History, Proposal
 from raybo.planner.layout import Layout
-from raybo.planner.options import Option, draw_controls, lower_points, next_rung
+from raybo.planner.misleading import early_steps_mislead, endings, trailer, without_steps
+from raybo.planner.options import Option, draw_controls, next_rung
 from raybo.planner.outlook import Outlook
 from raybo.planner.problem import Problem
 from raybo.planner.single import improve_jointly, propose_point
@@ -56,6 +61,8 @@ class Planner:
         rng: np.random.Generator,
         alone: bool,
     ) -> Proposal | None:
+        if job := self._whole_trial(history, costs):
+            return job
         if belief is None:
             return self._without_model(history, costs, rng, forced=True)
         outlook = Outlook(self.layout, belief, history, rng)
@@ -66,8 +73,25 @@ class Planner:
         elif job := propose_point(outlook, costs, polish=alone or self.problem.acquisition != "kg"):
             return job
         # The candidates were a sample, and may have missed the last untried configurations.
-        if self.problem.decisions.size < np.inf and not self.problem.fidelities:
+        if self.problem.decisions.size < math.inf and not self.problem.fidelities:
             return self._without_model(history, costs, rng, forced=True)
+        return None
+
+    @cached_property
+    def _endings(self) -> "Planner":
+        """Plans as if trials had no steps."""
+        return Planner(without_steps(self.problem), self.seed)
+
+    def _whole_trial(self, history: History, costs: Costs) -> Proposal | None:
+        """While first steps mislead, trials run to the end, and only their ends are modelled."""
+        problem = self.problem
+        if history.trials_left < 1 or not early_steps_mislead(problem, history.records):
+            return None
+        for job in self._endings.propose(endings(problem, history, costs), 1):
+            record = trailer(problem, history.records) if job.reason == "design" else None
+            values = record.values if record else job.values | problem.truth
+            option = Option(record, values, problem.steps)
+            return option.job(values, costs, history.budget_left, job.reason)
         return None
 
     def _without_model(
@@ -79,16 +103,19 @@ class Planner:
         values, reason = next_start(problem, history), "initial"
         if values is None and (forced or is_designing(problem, history)):
             values, reason = next_spread(problem, history, self.seed), "design"
-            values = values and values | draw_controls(problem, rng, 1)[0]
+            cheap = min(draw_controls(problem, rng, 3), key=lambda c: math.prod(c.values()))
+            values = values and values | cheap
         if values is None:
             return None
         stop = next_rung(0, problem.steps) if problem.self_scheduled else problem.steps
-        shares = [index / problem.retain for index in range(1, problem.retain)]
-        option = Option(None, values, stop, lower_points(problem, values, shares))
-        return commit(costs, values, option, history.budget_left, reason)
+        return Option(None, values, stop).job(values, costs, history.budget_left, reason)
 
     def recommend(self, history: History) -> Estimate | None:
         """The configuration with the best expected value of the real task."""
+        if early_steps_mislead(self.problem, history.records):
+            ended = endings(self.problem, replace(history, pending=()), None)
+            if pick := self._endings.recommend(ended):
+                return pick
         with isolated():
             belief = self.modeller.belief(history.records, remember=False)
             if belief is None:
@@ -96,7 +123,7 @@ class Planner:
             outlook = Outlook(self.layout, belief, history, np.random.default_rng(self.seed))
             if self.layout.stepped:
                 standings = Standings(outlook, Costs(self.layout))
-                if standings.leader and standings.lead_of_peak() <= 0:
-                    return outlook.estimate(standings.leader.values, standings.rows[0])
+                if not standings.is_peak_surely_ahead():
+                    return outlook.estimate(standings.records[0].values, standings.rows[0])
             row = join(outlook.peak, self.layout.target)
             return outlook.estimate(outlook.values(outlook.peak), row)

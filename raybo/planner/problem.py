@@ -31,7 +31,7 @@ class Problem:
     pending: str = "joint"
     fidelities: Mapping[str, Float | Int] = field(default_factory=dict)
     traced: Sequence[str] = ()
-    retain: int = 2
+    retain: int = 3
     cost: Callable[..., float] | Literal["time"] | None = None
     self_scheduled: bool = True
     """False if something else stops trials: the planner then proposes only whole, new ones."""

@@ -7,8 +7,8 @@ from raybo.planner.history import History, Record
 from raybo.planner.problem import Problem
 from raybo.space import Values
 
-_LOOKS_NOISY = 0.05
-_MAY_BE_NOISY = 1e-3
+_LOOKS_NOISY = 0.1
+_MAY_BE_NOISY = 0.02
 _ENOUGH_TO_TELL = 10
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from raybo.acquisition.candidates import Acquisition, Candidates, join
+from raybo.acquisition.candidates import Acquisition, Candidates
 from raybo.acquisition.hybrid import HybridKG
 from raybo.acquisition.improvement import ExpectedImprovement
 from raybo.acquisition.sampled import SampledKG
@@ -18,6 +18,7 @@ from raybo.planner.repeats import Repeats
 from raybo.space import Values
 
 _STARTS = 8
+_SAME = 0.01
 _BATCH_PAIRS = 32
 
 
@@ -32,9 +33,9 @@ def propose_point(outlook: Outlook, costs: Costs, *, polish: bool = True) -> Pro
         return Proposal(None, values, 0, 1, cost, reason) if fits else None
 
     pick = outlook.values(outlook.peak)
-    if repeats.is_new(pick) and _is_due(outlook, costs.price(pick, 0, 1)):
-        if check := proposal(pick, "recommendation"):
-            return check
+    due = repeats.is_new(pick) and _is_due(outlook, costs.price(pick, 0, 1))
+    if due and (check := proposal(pick, "recommendation")):
+        return check
     points = torch.cat([outlook.pool, outlook.peak[None], outlook.tried[:4]])
     log_cost: Tensor | float = 0.0
     if problem.cost is not None:
@@ -51,11 +52,13 @@ def propose_point(outlook: Outlook, costs: Costs, *, polish: bool = True) -> Pro
 def _is_due(outlook: Outlook, cost: float) -> bool:
     """KG learns where the best is without running it, but users read the best measured trial."""
     history = outlook.history
+    if ((outlook.pending - outlook.peak).abs().amax(-1) < _SAME).any():
+        return False
     jobs_left = min(history.trials_left, history.budget_left / cost, history.horizon / cost)
     if jobs_left < 2 and (history.horizon >= cost or "recommendation" not in history.reasons[-4:]):
         return True
     lead = outlook.predict(outlook.peak[None]) - outlook.predict(outlook.tried[:1])
-    if lead < 1.0 * math.sqrt(outlook.belief.posterior.noise):
+    if lead < math.sqrt(outlook.belief.posterior.noise):
         return False
     if any(job.reason == "recommendation" for job in history.pending):
         return False

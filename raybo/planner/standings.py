@@ -17,6 +17,16 @@ _HOPELESS = -1.5
 """Standard deviations behind the leader."""
 
 
+def can_go_on(record: Record) -> bool:
+    """Whether the trial is unfinished, and has not diverged."""
+    unfinished = record.state in ("running", "waiting", "paused")
+    return unfinished and bool(record.results) and record.results[record.step].usable
+
+
+def can_resume(record: Record) -> bool:
+    return record.state == "paused" and can_go_on(record)
+
+
 class Standings:
     """The trials of the real task, best expected end first."""
 
@@ -35,22 +45,45 @@ class Standings:
         self.rows = rows[order]
         self.records: list[Record] = [records[index] for index in order.tolist()]
 
-    @property
+    @cached_property
     def leader(self) -> Record | None:
-        return next(iter(self.records), None)
+        """The best trial that the budget can finish, or has; else the best that can go on."""
+        alive = [r for r in self.records if r.state == "completed" or can_go_on(r)]
+        fits = (r for r in alive if self.outlook.history.affords(self._to_finish(r)))
+        return next(fits, alive[0] if alive else None)
+
+    def _to_finish(self, record: Record) -> float:
+        """What is yet to be reserved for it."""
+        steps = self.outlook.problem.steps
+        running = (job.stop for job in self.outlook.history.pending if job.trial == record.id)
+        start = steps if record.state == "completed" else next(running, record.resume)
+        return self.costs.price(record.values, start, steps)
+
+    @property
+    def total(self) -> float:
+        """The whole budget."""
+        return self.outlook.history.spent + self.outlook.history.budget_left
+
+    @cached_property
+    def whole(self) -> float:
+        """The cost of one whole trial of the real task, near the best."""
+        problem = self.outlook.problem
+        values = self.outlook.values(self.outlook.tried[0]) | problem.truth
+        return self.costs.price(values, 0, problem.steps)
 
     @cached_property
     def spare(self) -> float:
-        """The budget left once the leader, if it is running, has enough to finish."""
-        history, leader, steps = self.outlook.history, self.leader, self.outlook.problem.steps
-        job = next((j for j in history.pending if leader and j.trial == leader.id), None)
-        return history.budget_left - (self.costs.price(job.values, job.stop, steps) if job else 0)
+        """The budget left once the leader has enough to finish."""
+        reserved = self._to_finish(self.leader) if self.leader else 0.0
+        return self.outlook.history.budget_left - reserved
 
     @property
     def room(self) -> float:
         """What one more trial can still get. Before a timeout that is one worker's share."""
         history = self.outlook.history
-        return min(self.spare, history.horizon / (len(history.pending) + 1))
+        running = self.leader is not None and self.leader.state != "paused"
+        budget = self.spare if running else history.budget_left
+        return min(budget, history.horizon / (len(history.pending) + 1))
 
     def contenders(self) -> list[Record]:
         """Paused trials that may yet end ahead of the leader."""
@@ -59,12 +92,17 @@ class Standings:
         behind = self.means - self.means[0]
         chance = (behind / self.outlook.belief.posterior.variance(self.rows).sqrt()).tolist()
         pairs = zip(self.records, chance, strict=True)
-        return [record for record, z in pairs if record.state == "paused" and z > _HOPELESS]
+        return [record for record, z in pairs if can_resume(record) and z > _HOPELESS]
 
     def lead_of_peak(self) -> float:
         """How far the recommendation is expected to end ahead of the leader."""
         peak = float(self.outlook.predict(self.outlook.peak[None]))
         return peak - float(self.means[0]) if self.records else math.inf
+
+    def is_peak_surely_ahead(self) -> bool:
+        """By more than its own uncertainty: an untried peak is often an extrapolation."""
+        row = join(self.outlook.peak[None], self.outlook.layout.target)
+        return self.lead_of_peak() > float(self.outlook.belief.posterior.variance(row).sqrt())
 
     def target(self) -> Target:
         """The final answer is one of the trials, or a rerun of a configuration tried cheaply."""

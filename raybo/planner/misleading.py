@@ -1,0 +1,69 @@
+"""Noticing that early leaders end worst, and the study without steps that is planned instead.
+
+The kernel over steps can make a first step count for little, but never for the opposite.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from scipy.stats import kendalltau
+
+from raybo.planner.costs import Costs
+from raybo.planner.history import History, Record
+from raybo.planner.observations import running_best, succeeded
+from raybo.planner.problem import Problem
+
+_FEWEST = 5
+_REVERSED = -0.7
+_SIGNIFICANT = 0.01
+
+
+def early_steps_mislead(problem: Problem, records: Sequence[Record]) -> bool:
+    """Whether the trials that ran furthest have all but reversed the order that they began in."""
+    if problem.steps == 1 or problem.acquisition != "kg":
+        return False
+    long = [r for r in records if 3 * r.step >= problem.steps and problem.is_true(r.values)]
+    traces = [trace for r in long if len(trace := running_best(r, problem.sign)) > 1]
+    if len(traces) < _FEWEST:
+        return False
+    step = sorted(map(max, traces))[-_FEWEST]
+    pairs = [(t[min(t)].value, t[step].value) for t in traces if step in t and min(t) < step]
+    if len(pairs) < _FEWEST:
+        return False
+    order = kendalltau(*zip(*pairs, strict=True), alternative="less")
+    return bool(order.statistic <= _REVERSED and order.pvalue < _SIGNIFICANT)
+
+
+def without_steps(problem: Problem) -> Problem:
+    return Problem(space=problem.space, mode=problem.mode, pending=problem.pending)
+
+
+def endings(problem: Problem, history: History, costs: Costs | None) -> History:
+    """The history with one result for each trial that has ended, and limits counted in trials."""
+    records: list[Record] = []
+    for record in history.records:
+        if record.state in ("completed", "failed") and problem.is_true(record.values):
+            best = running_best(record, problem.sign)
+            results = {1: best[max(best)]} if best else {}
+            records.append(Record(len(records), record.values, record.state, results))
+    pending = [replace(job, trial=None) for job in history.pending if job.stop == problem.steps]
+    whole = costs.price(records[-1].values, 0, problem.steps) if costs and records else 1.0
+    left = min(history.trials_left, history.budget_left / whole)
+    return History(
+        records=tuple(records),
+        pending=tuple(pending),
+        reasons=history.reasons[-len(records) - len(pending) :],
+        trials_left=left if left == math.inf else math.floor(left + 1e-9),
+        horizon=history.horizon / whole,
+    )
+
+
+def trailer(problem: Problem, records: Sequence[Record]) -> Record | None:
+    """The paused trial that began worst."""
+
+    def first(record: Record) -> float:
+        return problem.sign * next(iter(running_best(record, problem.sign).values())).value
+
+    paused = [r for r in records if r.state == "paused" and problem.is_true(r.values)]
+    return min(filter(succeeded, paused), key=first, default=None)

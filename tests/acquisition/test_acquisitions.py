@@ -1,0 +1,180 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+import raybo
+from raybo.acquisition.candidates import Candidates, Target, join, normals
+from raybo.acquisition.hybrid import HybridKG
+from raybo.acquisition.improvement import ExpectedImprovement
+from raybo.acquisition.sampled import SampledKG
+from raybo.acquisition.search import climb_mean, refine, snap
+from raybo.model.isolation import tensor
+from raybo.planner.options import Option, candidates
+from raybo.space import Space
+from tests.gps import best_after, dense, finite_differences, small_gp
+
+
+class Line:
+    """A model of one parameter, whose targets are a grid."""
+
+    def __init__(self, kind="plain", count=4, seed=3):
+        self.layout, self.model, self.data, fit = small_gp(
+            kind, dimensions=1, count=count, seed=seed
+        )
+        self.posterior = self.model.posterior(self.data, fit)
+        self.grid = join(tensor(np.linspace(0, 1, 101))[:, None], self.layout.target)
+
+    def target(self, posterior):
+        return Target(
+            self.grid[posterior.means(self.grid).argmax(0)], self.grid, self.layout.target
+        )
+
+    def gain(self, observed, given=None):
+        given = observed[:0] if given is None else given
+        after, before = torch.cat([given, observed]), given
+        return best_after(self.model, self.data, after, self.grid) - best_after(
+            self.model, self.data, before, self.grid
+        )
+
+    def sampled(self, like, pairs=4096):
+        target, rng = self.target(self.posterior), np.random.default_rng(0)
+        return SampledKG.of(self.posterior, target, like, rng, pairs)
+
+
+def at(*points):
+    points = tensor(points)[None, :, None]
+    return Candidates(points, points[..., :0], points[:, :1, :0])
+
+
+@pytest.mark.parametrize("x", [0.0, 0.2, 0.4, 0.7])
+def test_hybrid_kg_over_every_target_is_exact_and_its_screen_a_close_lower_bound(x):
+    line = Line()
+    kg = HybridKG(line.posterior, line.target(line.posterior))
+    exact = kg.log_value(at(x), line.grid[None]).exp().item()
+    assert exact == pytest.approx(line.gain(at(x).rows()[0]), rel=0.03, abs=1e-5)
+    assert 0.7 * exact <= kg.screen(at(x))[0].exp().item() <= exact * (1 + 1e-9)
+
+
+def test_measuring_a_clear_leader_again_has_its_exact_worth():
+    line = Line()
+    posterior = replace(line.posterior, noise=4.0)
+    leader, last = line.grid[posterior.mean(line.grid).argsort()[[-1, 0]]]
+    kg = HybridKG(posterior, Target(leader[None], last[None], line.layout.target))
+    exact = kg.log_value(at(float(leader)), last[None, None])
+    assert -1e10 < exact < -10
+    assert kg.screen(at(float(leader)))[0].item() == pytest.approx(exact.item())
+
+
+def test_hybrid_kg_under_fantasies_is_what_a_point_adds_to_the_joint_kg():
+    line, pending = Line(), tensor([[0.35], [0.6]])
+    posterior = line.posterior.fantasize(pending, normals(256, 2, np.random.default_rng(0)).T)
+    kg = HybridKG(posterior, Target(line.grid[:1], line.grid, line.layout.target))
+    value = kg.log_value(at(0.45), line.grid[None]).exp().item()
+    assert value == pytest.approx(line.gain(tensor([[0.45]]), given=pending), rel=0.05)
+
+
+def test_joint_kg_agrees_with_brute_force():
+    line, batch = Line(), at(0.2, 0.4, 0.45)
+    value = line.sampled(batch).screen(batch)[0].exp().item()
+    assert value == pytest.approx(line.gain(batch.rows()[0]), rel=0.02)
+
+
+@pytest.mark.parametrize("zeros", [False, True])
+def test_takg_agrees_with_brute_force(zeros):
+    line = Line("published", count=5)
+    job = candidates(
+        line.layout, tensor([[0.4]]), [Option(None, {"data": 0.5}, 9)], trace=True, zeros=zeros
+    )
+    first, ninth = np.log1p([1, 9]) / np.log1p(20)
+    paid = tensor([[0.4, 0.5, first, -1], [0.4, 0.5, ninth, -1]])
+    free = tensor([[0.4, 0, first, -1], [0.4, 0, ninth, -1], [0.4, 0.5, 0, -1]])
+    expected = line.gain(paid, given=free if zeros else None)
+    assert line.sampled(job).screen(job)[0].exp().item() == pytest.approx(expected, rel=0.05)
+
+
+def test_only_takg0_gives_a_zero_fidelity_no_worth():
+    line = Line("fidelity")
+    posterior = replace(line.posterior, noise=1e-10)
+
+    def worth(share, zeros):
+        option = Option(None, {"data": share}, 1)
+        job = candidates(line.layout, tensor([[0.4]]), [option], trace=True, zeros=zeros)
+        return replace(line.sampled(job), posterior=posterior).screen(job)[0].exp().item()
+
+    assert worth(0.0, zeros=True) < 1e-6 < 1e-3 < worth(0.0, zeros=False)
+    assert worth(0.5, zeros=True) > 1e-4
+
+
+def test_expected_improvement_agrees_with_quadrature():
+    line = Line()
+    best = dense(line.model, line.data.rows, line.data.values, line.data.rows)[0].max()
+    for x in (0.1, 0.3, 0.9):
+        mean, variance = dense(line.model, line.data.rows, line.data.values, tensor([[x]]))
+        expected = norm(mean[0], variance[0, 0] ** 0.5).expect(lambda y: y - best, lb=best)
+        value = ExpectedImprovement(line.posterior).screen(at(x))[0].exp().item()
+        assert value == pytest.approx(expected, rel=1e-4, abs=1e-10)
+
+
+@pytest.mark.parametrize("name", ["hybrid", "joint", "ei"])
+def test_gradients_pass_finite_differences(name):
+    line = Line()
+    start = at(0.22, 0.41) if name == "joint" else at(0.41)
+    acquisition = {
+        "hybrid": HybridKG(line.posterior, line.target(line.posterior)),
+        "joint": line.sampled(start, pairs=16),
+        "ei": ExpectedImprovement(line.posterior),
+    }[name]
+    _, inner = acquisition.screen(start)
+
+    def objective(points):
+        return acquisition.objective(replace(start, points=points), inner).sum()
+
+    points = start.points.clone().requires_grad_()
+    objective(points).backward()
+    expected = finite_differences(lambda p: objective(tensor(p)).item(), start.points.numpy())
+    assert np.abs(expected).min() > 1e-4
+    assert_allclose(points.grad, expected, rtol=1e-4)
+
+
+def test_the_envelope_theorem_gives_the_slope_of_takg0_with_its_targets_reoptimised():
+    line = Line("published", count=5)
+    line.grid = join(tensor(np.linspace(0, 1, 2001))[:, None], line.layout.target)
+    option = Option(None, {"data": 0.5}, 9)
+    job = candidates(line.layout, tensor([[0.4]]), [option], trace=True, zeros=True)
+    kg = line.sampled(job, pairs=64)
+    points = job.points.clone().requires_grad_()
+    kg.objective(replace(job, points=points), kg.screen(job)[1]).backward()
+    expected = finite_differences(
+        lambda p: kg.screen(replace(job, points=tensor(p)))[0].exp().item(), job.points.numpy()
+    )
+    assert_allclose(points.grad, expected, rtol=0.05)
+
+
+def test_refining_climbs_to_the_best_of_a_grid():
+    line = Line()
+    kg = HybridKG(line.posterior, line.target(line.posterior))
+    grid = line.grid[:, None]
+    values, _ = kg.screen(Candidates(grid, grid[..., :0], grid[..., :0]))
+    start = at(float(line.grid[values.argmax()]) + 0.08)
+    moved, inner = refine(kg, line.layout.space, start, kg.screen(start)[1], line.layout.target)
+    assert kg.screen(start)[0] < values.max() - 0.05
+    assert kg.log_value(moved, inner) > values.max() - 0.01
+
+
+def test_searches_end_on_configurations_that_can_be_run():
+    space = Space({"n": raybo.Int(1, 6), "c": raybo.Choice(["a", "b"])})
+    _, model, data, fit = small_gp(dimensions=3)
+    posterior, tail = model.posterior(data, fit), tensor([])
+    every = tensor(space.encode(space.everything()))
+    peaks = climb_mean(posterior, space, every, torch.zeros(len(every), dtype=torch.long), tail)
+    assert posterior.mean(peaks).max() == pytest.approx(posterior.mean(every).max())
+    kg = HybridKG(posterior, Target(peaks[:1], every, tail))
+    start = Candidates(every[:, None], every[:, None, :0], every[:, None, :0])
+    moved, inner = refine(kg, space, start, kg.screen(start)[1], tail)
+    for rows in (peaks, moved.points, inner):
+        assert torch.equal(snap(space, rows), rows)
+    assert not torch.equal(moved.points, start.points)

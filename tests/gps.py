@@ -1,0 +1,72 @@
+"""Small Gaussian processes for the tests of the maths, and dense answers to check them against."""
+
+import numpy as np
+import torch
+
+import raybo
+from raybo.model.gp import GP, Data, Fit
+from raybo.model.isolation import tensor
+from raybo.planner.layout import Layout
+from raybo.planner.problem import Problem
+
+SHARE = {"fidelities": {"data": raybo.Float(0.05, 1)}}
+KINDS = {
+    "plain": {},
+    "fidelity": SHARE,
+    "steps": {"max_steps": 20},
+    "both": {"max_steps": 20, **SHARE},
+    "published": {"max_steps": 20, "acquisition": "takg0", **SHARE},
+}
+
+
+def cube(dimensions):
+    return {f"x{i}": raybo.Float(0, 1) for i in range(dimensions)}
+
+
+def random_rows(layout, rng, *shape):
+    rows = rng.random((*shape, layout.space.width + len(layout.target)))
+    if layout.stepped:
+        rows[..., -1] = rng.integers(4, size=shape)
+    return tensor(rows)
+
+
+def small_gp(kind="plain", *, dimensions=2, count=10, seed=0):
+    """A layout, a model, data, and hyperparameters drawn near their priors' modes."""
+    rng = np.random.default_rng(seed)
+    layout = Layout(Problem(space=cube(dimensions), **KINDS[kind]))
+    model = GP(layout.kernel())
+    rows = random_rows(layout, rng, count)
+    values = (5 * rows[:, :dimensions]).sin().sum(-1) + tensor(rng.normal(0, 0.1, count))
+    data = Data(rows, values, torch.full_like(values, torch.nan))
+    modes = torch.cat([p.detach().flatten() for p in model.parameters()]).numpy()
+    return layout, model, data, Fit(modes + rng.normal(0, 0.3, len(modes)), count, count)
+
+
+def dense(model, rows, values, queries):
+    """The textbook posterior mean [Q, ...] and covariance [Q, Q], on GPyTorch's own kernel."""
+    with torch.no_grad():
+        everything = model.covar_module(torch.cat([rows, queries])).to_dense().numpy()
+        noise, constant = float(model.likelihood.noise), float(model.mean_module.constant)
+    n = len(rows)
+    gain = np.linalg.solve(everything[:n, :n] + noise * np.eye(n), everything[:n, n:]).T
+    mean = constant + gain @ (np.asarray(values) - constant)
+    return mean, everything[n:, n:] - gain @ everything[:n, n:]
+
+
+def best_after(model, data, observed, targets, draws=200_000):
+    """E[max over targets of the mean] after `observed`, by simulating and conditioning afresh."""
+    if not len(observed):
+        return dense(model, data.rows, data.values, targets)[0].max()
+    mean, covariance = dense(model, data.rows, data.values, observed)
+    covariance += float(model.likelihood.noise.detach()) * np.eye(len(observed))
+    half = np.random.default_rng(0).multivariate_normal(0 * mean, covariance, draws // 2).T
+    outcomes = mean[:, None] + np.hstack([half, -half])
+    values = np.vstack([data.values.numpy()[:, None].repeat(draws, 1), outcomes])
+    return dense(model, torch.cat([data.rows, observed]), values, targets)[0].max(0).mean()
+
+
+def finite_differences(function, at, step=1e-6):
+    """The gradient of a scalar function of a NumPy array."""
+    moves = step * np.eye(at.size).reshape(at.size, *at.shape)
+    slopes = [(function(at + move) - function(at - move)) / (2 * step) for move in moves]
+    return np.reshape(slopes, at.shape)

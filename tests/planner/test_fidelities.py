@@ -1,0 +1,173 @@
+import math
+
+import numpy as np
+import pytest
+
+import raybo
+from raybo.model.isolation import isolated
+from raybo.planner.belief import Modeller
+from raybo.planner.history import Record, Result, Timing
+from raybo.planner.layout import Layout
+from raybo.planner.observations import observations
+from raybo.planner.problem import Problem
+from raybo.study.engine import Engine
+from tests.gps import cube
+from tests.planning import bowl, curve, run
+
+DATA = {"data": raybo.Float(0.05, 1)}
+
+
+@pytest.mark.parametrize(
+    ("acquisition", "workers"), [("kg", 1), ("kg", 4), ("kg", 16), ("takg0", 3), ("takg", 1)]
+)
+def test_the_budget_is_spent_exactly_and_a_good_trial_is_finished(acquisition, workers):
+    study = raybo.Study(cube(2), max_steps=12, budget=70, seed=0, acquisition=acquisition)
+    jobs = run(study, curve, workers=workers)
+    assert sum(job.stop - job.start for job in jobs) == study.spent == 70
+    assert study.stop_reason == "budget"
+    assert study.best.step == 12
+    assert bowl(study.best.config) < 0.03
+    assert any(job.start for job in jobs)
+    assert np.median([len(trial.trace) for trial in study.trials]) < 6
+
+
+def test_the_end_of_a_budget_starts_no_trials():
+    study = raybo.Study(cube(2), max_steps=20, budget=100, seed=0)
+    spent = 0
+    for job in run(study, curve):
+        assert job.start or spent <= 80
+        spent += job.stop - job.start
+
+
+def test_the_end_of_a_timeout_finishes_the_leader():
+    engine = Engine(Problem(space=cube(2), max_steps=20, seed=0))
+    for _ in range(12):
+        job = engine.start(engine.plan(engine.history())[0])
+        for step in range(job.start + 1, job.stop + 1):
+            engine.tell(job.id, curve(job.config, step), step=step)
+    (last,) = engine.plan(engine.history(horizon=5))
+    assert (last.reason, last.trial) == ("leader", engine.best().trial_id)
+
+
+def test_with_only_max_trials_leaders_are_finished_and_the_rest_left():
+    study = raybo.Study(cube(2), max_steps=20, max_trials=15, seed=0)
+    run(study, curve, workers=2)
+    assert study.stop_reason == "max_trials"
+    assert study.best.step == 20
+    assert study.spent < 15 * 20 / 2
+
+
+def test_a_small_space_with_steps_ends():
+    study = raybo.Study({"n": raybo.Int(0, 3)}, max_steps=9, budget=1000, seed=0)
+    run(study, lambda config, step: config["n"] + 1 / step, workers=2)
+    assert (study.best.config, study.best.step) == ({"n": 0}, 9)
+    assert study.stop_reason == "exhausted"
+
+
+def test_curves_that_diverge_neither_win_nor_stop_the_study():
+    def diverging(config, step):
+        if step > 2 and config["x0"] > 0.5:
+            return math.nan if config["x1"] > 0.5 else 1e34
+        return curve(config, step) - (config["x0"] > 0.5) * 0.3
+
+    study = raybo.Study(cube(2), max_steps=12, budget=120, seed=0)
+    run(study, diverging, workers=3)
+    assert study.spent == 120
+    assert study.best.step == 12
+    assert study.best.config["x0"] <= 0.5
+
+
+def test_early_leaders_that_end_worst_are_left():
+    def crossing(config, step):
+        progress = math.log(step) / math.log(16)
+        return 2 - config["x0"] * (1 - progress) - 2 * (1 - config["x0"]) * progress
+
+    study = raybo.Study(cube(1), max_steps=16, budget=160, seed=0)
+    run(study, crossing, workers=2)
+    assert study.best.config["x0"] < 0.1
+    assert study.best.step == 16
+
+
+@pytest.mark.parametrize("acquisition", ["kg", "takg0"])
+def test_cheap_fidelities_are_used_and_the_best_is_of_the_real_task(acquisition):
+    study = raybo.Study(
+        cube(2), fidelities=DATA, budget=8, max_trials=40, seed=0, acquisition=acquisition
+    )
+    jobs = run(study, lambda config: bowl(config) - 0.3 * (1 - config["data"]) * config["x0"])
+    assert len(jobs) > 12
+    assert study.spent == pytest.approx(sum(job.config["data"] for job in jobs))
+    assert study.spent <= 8 + 1e-6
+    assert study.best.config["data"] == 1
+    assert study.best.value < 0.005
+    assert study.recommend().config.keys() == {"x0", "x1"}
+
+
+def test_with_steps_and_data_a_whole_real_trial_is_finished():
+    study = raybo.Study(cube(2), fidelities=DATA, max_steps=10, budget=50, seed=0)
+    jobs = run(study, lambda config, step: curve(config, step * config["data"]), workers=2)
+    assert (study.best.step, study.best.config["data"]) == (10, 1)
+    assert bowl(study.best.config) < 0.05
+    assert min(job.config["data"] for job in jobs) < 0.5
+    assert all(job.config == study.trials[job.trial_id].config for job in jobs)
+
+
+@pytest.mark.parametrize("retain", [2, 3])
+def test_a_traced_fidelity_asks_for_lower_points_and_the_model_keeps_them(retain):
+    problem = Problem(space=cube(2), fidelities=DATA, traced=["data"], retain=retain, seed=0)
+    engine = Engine(problem)
+    job = engine.start(engine.plan(engine.history())[0])
+    for at in job.retained:
+        engine.tell(job.id, 2.0, at=at)
+    engine.tell(job.id, 1.0)
+    kept = list(observations(Layout(problem), engine.records()[0]))
+    assert sorted(o.result.value for o in kept) == [1.0] + [2.0] * (retain - 1)
+    assert len({o.values["data"] for o in kept}) == retain
+    assert max(o.values["data"] for o in kept) == job.config["data"]
+
+
+def test_the_model_keeps_the_running_best_of_a_trace():
+    trace = dict(enumerate(map(Result, [5, 4, 6, 3, 7, 8, 1e34, 9, 9]), 1))
+    layout = Layout(Problem(space=cube(1), max_steps=20, retain=3))
+    kept = observations(layout, Record(0, {"x0": 0.5}, "paused", trace))
+    assert {o.step: o.result.value for o in kept} == {1: 5, 3: 4, 9: 3}
+
+
+def test_time_per_step_and_the_price_of_a_restart_are_learned():
+    def timed(trial, x):
+        step = 0.1 * 50**x
+        timing = Timing(
+            steps=4, steps_between=3, first=7 + step, last=7 + 4 * step, total=7 + 4 * step
+        )
+        return Record(trial, {"x0": x}, "paused", {4: Result(1.0)}, timings=(timing,))
+
+    with isolated():
+        modeller = Modeller(Layout(Problem(space=cube(1), max_steps=50, cost="time")))
+        costs = modeller.costs([timed(*pair) for pair in enumerate(np.linspace(0, 1, 12))])
+        for x in (0.13, 0.87):
+            assert costs.price({"x0": x}, 5, 25) == pytest.approx(7 + 2 * 50**x, rel=0.05)
+        assert costs.shortest({"x0": 0.0}) > 50 > 3 > costs.shortest({"x0": 1.0})
+
+
+def test_a_time_budget_holds_and_dear_restarts_make_longer_jobs():
+    def mean_job(restart):
+        study, lengths = raybo.Study(cube(2), max_steps=30, budget=300, cost="time", seed=0), []
+        while job := study.ask():
+            lengths.append(job.stop - job.start)
+            for step in range(job.start + 1, job.stop + 1):
+                study.tell(
+                    job, curve(job.config, step), step=step, seconds=restart + step - job.start
+                )
+        assert 280 < study.spent < 305
+        return np.mean(lengths)
+
+    assert mean_job(restart=5) > 1.5 * mean_job(restart=0)
+
+
+def test_a_cost_function_sets_the_unit_of_the_budget():
+    def cost(config, steps):
+        return 0.5 + steps * (1 + config["x0"])
+
+    study = raybo.Study(cube(2), max_steps=9, budget=80, cost=cost, seed=0)
+    run(study, curve)
+    assert study.spent == pytest.approx(sum(cost(t.config, len(t.trace)) for t in study.trials))
+    assert 77 < study.spent <= 80
