@@ -20,7 +20,7 @@ def log_tail(c: Tensor) -> Tensor:
 
 
 def log_gain(means: Tensor, slopes: Tensor) -> Tensor:
-    """log(E[max(mean + slope Z)] - max(mean)). Frazier et al. 2009, eq. 14. [..., L] -> [...]
+    """log(E[max(mean + slope Z)] - max(mean)). Frazier et al. 2009. [..., L] -> [...]
 
     The sum runs over the corners of the upper envelope. Comparing all pairs finds them without
     the sequential sweep, so every candidate is done at once.

@@ -10,4 +10,6 @@ Notation, here and in `raybo.acquisition`:
 
 Observations and targets are both rows, and only the kernel gives a tail its meaning. Values are
 warped and standardised so that more is better. Every tensor is float64.
+
+"Thesis" is Toscano-Palmerin's, whose chapter 3 is Wu et al. 2019; docs/method.md lists the sources.
 """

@@ -39,6 +39,8 @@ class Data:
     """[n]"""
     known_noise: Tensor
     """Each one's noise variance; NaN where it is to be learned. [n]"""
+    real: int | None = None
+    """How many come before any stand-ins, whose noise says nothing of a measurement's."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -90,7 +92,7 @@ class GP(gpytorch.models.ExactGP):
         """The negative log posterior of the hyperparameters, up to a constant, and its gradient.
 
         The gradient in the covariance K is (K⁻¹ - a aᵀ) / 2 with a = K⁻¹ (y - m) (Rasmussen and
-        Williams 2006, eq. 5.9), so autograd never goes through the factorisation.
+        Williams 2006), so autograd never goes through the factorisation.
         """
         self.load(vector)
         with torch.enable_grad():
@@ -144,7 +146,7 @@ class GP(gpytorch.models.ExactGP):
         noises = data.noises(self.likelihood.noise)
         kernel, constant = freeze(self.covar_module), float(self.mean_module.constant)
         return Posterior.of(
-            kernel, constant, float(noises.median()), data.rows, data.values, noises
+            kernel, constant, float(noises[: data.real].median()), data.rows, data.values, noises
         )
 
 

@@ -71,7 +71,7 @@ class ColumnKernel(Kernel):
 
 
 class DecayKernel(ColumnKernel):
-    """Exponential decays to a level: `w + (b / (s + s' + b))^a`. Wu et al. 2019, supplement."""
+    """Exponential decays to a level: `w + (b / (s + s' + b))^a`. Thesis, B.2."""
 
     def __init__(self, column: int) -> None:
         super().__init__(column, w=1.0, alpha=1.0, beta=0.5)
@@ -83,7 +83,7 @@ class DecayKernel(ColumnKernel):
 
 
 class ShareKernel(ColumnKernel):
-    """A bias that ends at s = 1: `c + ((1 - s)(1 - s'))^(1 + δ)`. Wu et al. 2019, supplement."""
+    """A bias that ends at s = 1: `c + ((1 - s)(1 - s'))^(1 + δ)`. Thesis, B.2."""
 
     def __init__(self, column: int) -> None:
         super().__init__(column, c=1.0, delta=0.5)

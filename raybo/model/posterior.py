@@ -73,7 +73,8 @@ class Posterior:
     def update(self, observed: Tensor, own: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
         """How targets' means would move: to `mean + slope · Z`, with Z standard normal in R^q.
 
-        Z_j is the surprise of observation j, given those before it. Wu et al. 2019, section 2.5.
+        Z_j is the surprise of observation j, given those before it. Thesis, 3.2.5.
+        A row that repeats an earlier one is the same observation, and moves nothing.
 
         Args:
             observed: Rows to observe together, for each of C candidates. [C, q, D]
@@ -97,8 +98,10 @@ class Posterior:
         if q == 1:
             slopes = cross * (covariance[:, :1].clamp_min(0) + self.noise).rsqrt()
         else:
-            factor = cholesky(covariance[:, :q] + self.noise * _eye_like(observed, q))
-            slopes = solve_triangular(factor.mT, cross, upper=True, left=False)
+            same = (observed.unsqueeze(1) == observed.unsqueeze(2)).all(-1)
+            first = ~same.tril(-1).any(-1).unsqueeze(1)
+            among = covariance[:, :q] * (first & first.mT) + self.noise * _eye_like(observed, q)
+            slopes = solve_triangular(cholesky(among).mT, cross * first, upper=True, left=False)
         return self.constant + means, slopes
 
     def fantasize(self, rows: Tensor, surprises: Tensor) -> Self:

@@ -29,7 +29,7 @@ class Costs:
     def prices(self, values: Sequence[Values], starts: Array | int, stops: Array | int) -> Array:
         """The cost of steps `start + 1 .. stop` of each. [n]"""
         ends = (np.broadcast_to(steps, len(values)).tolist() for steps in (starts, stops))
-        return np.array(list(map(self.layout.problem.price, values, *ends)))
+        return np.array(list(map(self.layout.problem.price, values, *ends)), dtype=np.float64)
 
     def price(self, values: Values, start: int, stop: int) -> float:
         return float(self.prices([values], start, stop)[0])
@@ -40,7 +40,7 @@ class Costs:
 
     def reach(self, values: Values, start: int, stop: int, budget: float) -> int:
         """The furthest step up to `stop` that `budget` pays for; `start` if it pays for none."""
-        budget *= 1 + 1e-10
+        budget *= 1 + 1e-13  # less than History.affords allows, or the job would be refused
         if self.price(values, start, stop) <= budget:
             return stop
         steps = range(start + 1, stop + 1)
@@ -49,7 +49,7 @@ class Costs:
 
 @dataclass(frozen=True)
 class Seconds(Costs):
-    """A job takes `restart`, plus a time per step whose log is a GP. Wu et al. 2019, 2.1."""
+    """A job takes `restart`, plus a time per step whose log is a GP. Thesis, 3.2.1."""
 
     log_step: Posterior | None = None
     typical: float = math.log(_UNTIMED_STEP)

@@ -13,6 +13,7 @@ from raybo.planner.problem import Problem
 from raybo.space import Values
 
 _ATTEMPTS = 4096
+_OFFERED = 64
 _ENUMERABLE = 100_000
 
 
@@ -28,29 +29,29 @@ def is_designing(problem: Problem, history: History) -> bool:
         return True
     count = len(started(history))
     size = min(int(1.5 * len(problem.decisions)) + 2, 20)
-    if problem.steps > 1 and problem.self_scheduled:  # first steps are cheap
-        size *= 3
+    if problem.steps > 1 and problem.self_scheduled and problem.acquisition == "kg":
+        size *= 4  # first steps are cheap
     left = min(history.budget_left, history.horizon)
     return count < min(size, (problem.max_trials or math.inf) / 3) and 2 * history.spent < left
 
 
-def next_start(problem: Problem, history: History) -> Values | None:
-    """The first of the user's starting points that no trial has."""
-    if not problem.starts:
-        return None
-    trials = {frozenset(values.items()) for values in started(history)}
-    return next((v for v in problem.starts if frozenset(v.items()) not in trials), None)
+def untried_starts(problem: Problem, history: History) -> Iterator[Values]:
+    """The user's starting points that no trial has."""
+    if problem.starts:
+        trials = {frozenset(values.items()) for values in started(history)}
+        yield from (v for v in problem.starts if frozenset(v.items()) not in trials)
 
 
-def next_spread(problem: Problem, history: History, seed: int) -> Values | None:
-    """An untried configuration that spreads over the space; None if there is none."""
+def untried_spread(problem: Problem, history: History, seed: int) -> Iterator[Values]:
+    """Some untried configurations, in an order that spreads over the space."""
     space = problem.decisions
     tried = {space.key(values) for values in started(history)}
     if len(tried) >= space.size:
-        return None
+        return iter(())
     fresh = _sobol(problem, seed, history.reasons.count("design"))
     rest = space.everything() if space.size <= _ENUMERABLE and len(tried) > space.size / 2 else []
-    return next((v for v in itertools.chain(fresh, rest) if space.key(v) not in tried), None)
+    untried = (v for v in itertools.chain(fresh, rest) if space.key(v) not in tried)
+    return itertools.islice(untried, _OFFERED)
 
 
 def _sobol(problem: Problem, seed: int, skip: int) -> Iterator[Values]:

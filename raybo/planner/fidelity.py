@@ -12,6 +12,7 @@ import numpy as np
 from raybo.planner.costs import Costs
 from raybo.planner.design import started
 from raybo.planner.history import Proposal, Record
+from raybo.planner.misleading import is_long, needs_long_trial
 from raybo.planner.options import Option, next_rung
 from raybo.planner.outlook import Outlook
 from raybo.planner.repeats import Repeats
@@ -38,23 +39,40 @@ class FidelityChoice:
         reserve = min(standings.whole, (self.history.spent + standings.room) / 2)
         closing = self.layout.stepped and standings.room < reserve
         onward = None
-        if leader and leader.state == "paused" and self.problem.self_scheduled:
-            rung = Option(leader, leader.values, next_rung(leader.step, self.problem.steps))
-            due = closing or (not self.layout.published and self._is_ripe(leader))
-            onward = rung.job(leader.values, self.costs, self.history.budget_left, "leader")
-            if due and onward:
+        if leader and leader.state == "paused":
+            onward = self._next_rung(leader, self.history.budget_left)
+            if onward and (closing or (not self.layout.published and self._is_ripe(leader))):
                 return onward
-        job = self._most_worth(closing)
-        if job is None and closing and not self.history.pending:
-            job = self._most_worth(closing=False)
+        if not closing and (job := self._long_trial()):
+            return job
+        paused = self._resumable(closing)
+        job = self._most_worth(paused, new=not (closing and paused))
+        if job is None and self.history.trials_left >= 1 and standings.total < math.inf:
+            # A budget is there to be spent: on the unripe and the unpromising, if on nothing else.
+            everything = list(filter(can_resume, self.history.records))
+            job = self._most_worth(everything, new=closing and not self.history.pending)
         return self._promotion(job) or job or onward
 
-    def _most_worth(self, closing: bool) -> Proposal | None:
+    def _next_rung(self, record: Record, budget: float) -> Proposal | None:
+        if not self.problem.self_scheduled:
+            return None
+        rung = Option(record, record.values, next_rung(record.step, self.problem.steps))
+        return rung.job(record.values, self.costs, budget, "leader")
+
+    def _long_trial(self) -> Proposal | None:
+        """The best short trial's next rung, while too few have run long."""
+        problem, standings = self.problem, self.standings
+        if self.layout.published or not needs_long_trial(problem, self.history, standings.whole):
+            return None
+        short = (r for r in standings.records if can_resume(r) and not is_long(problem, r.step))
+        best = next(short, None)
+        return self._next_rung(best, standings.spare) if best and self._is_ripe(best) else None
+
+    def _most_worth(self, paused: list[Record], new: bool) -> Proposal | None:
         problem, spare = self.problem, self.standings.spare
         if spare <= 0:
             return None
-        paused = self._resumable(closing) if problem.self_scheduled else []
-        new = self._can_start and not (closing and paused)
+        paused, new = paused if problem.self_scheduled else [], new and self._can_start
         rule = by_ending if self.layout.stepped and not self.layout.published else by_trace
         for _, point, option in rule(self.standings, paused, new):
             record = option.record

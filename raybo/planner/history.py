@@ -109,7 +109,7 @@ class History:
         )
 
     def affords(self, cost: float) -> bool:
-        return cost <= self.budget_left + 1e-9 * (1 + self.spent)
+        return cost <= self.budget_left + 1e-12 * (self.spent + abs(self.budget_left))
 
 
 @dataclass(frozen=True)

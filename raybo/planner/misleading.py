@@ -11,28 +11,49 @@ from scipy.stats import kendalltau
 
 from raybo.planner.costs import Costs
 from raybo.planner.history import History, Record
-from raybo.planner.observations import running_best, succeeded
+from raybo.planner.observations import running_best
 from raybo.planner.problem import Problem
+from raybo.planner.standings import can_resume
 
-_FEWEST = 5
+_ENOUGH = 5
+_SUSPICIOUS = 3
 _REVERSED = -0.7
 _SIGNIFICANT = 0.01
 
 
-def early_steps_mislead(problem: Problem, records: Sequence[Record]) -> bool:
-    """Whether the trials that ran furthest have all but reversed the order that they began in."""
-    if problem.steps == 1 or problem.acquisition != "kg":
-        return False
-    long = [r for r in records if 3 * r.step >= problem.steps and problem.is_true(r.values)]
+def is_long(problem: Problem, step: int) -> bool:
+    return 3 * step >= problem.steps and step > 1
+
+
+def _are_reversed(problem: Problem, records: Sequence[Record], count: int, p: float) -> bool:
+    """Whether the `count` or more longest trials have all but reversed their first order."""
+    long = [r for r in records if is_long(problem, r.step) and problem.is_true(r.values)]
     traces = [trace for r in long if len(trace := running_best(r, problem.sign)) > 1]
-    if len(traces) < _FEWEST:
+    if len(traces) < count:
         return False
-    step = sorted(map(max, traces))[-_FEWEST]
+    step = sorted(map(max, traces))[-count]
     pairs = [(t[min(t)].value, t[step].value) for t in traces if step in t and min(t) < step]
-    if len(pairs) < _FEWEST:
+    if len(pairs) < count:
         return False
     order = kendalltau(*zip(*pairs, strict=True), alternative="less")
-    return bool(order.statistic <= _REVERSED and order.pvalue < _SIGNIFICANT)
+    return bool(order.statistic <= _REVERSED and order.pvalue < p)
+
+
+def early_steps_mislead(problem: Problem, records: Sequence[Record]) -> bool:
+    return problem.acquisition == "kg" and _are_reversed(problem, records, _ENOUGH, _SIGNIFICANT)
+
+
+def needs_long_trial(problem: Problem, history: History, whole: float) -> bool:
+    """Only long trials can show that first steps mislead, so a few are run whatever KG says.
+
+    One is due for every two `whole` trials' cost that is spent, and all at once on suspicion.
+    """
+    long = {r.id for r in history.records if is_long(problem, r.step) and problem.is_true(r.values)}
+    long |= {j.trial for j in history.pending if j.trial is not None and is_long(problem, j.stop)}
+    if len(long) >= _ENOUGH:
+        return False
+    due = len(long) + 1 <= history.spent / (2 * whole)
+    return due or _are_reversed(problem, history.records, _SUSPICIOUS, 1.0)
 
 
 def without_steps(problem: Problem) -> Problem:
@@ -65,5 +86,5 @@ def trailer(problem: Problem, records: Sequence[Record]) -> Record | None:
     def first(record: Record) -> float:
         return problem.sign * next(iter(running_best(record, problem.sign).values())).value
 
-    paused = [r for r in records if r.state == "paused" and problem.is_true(r.values)]
-    return min(filter(succeeded, paused), key=first, default=None)
+    paused = [r for r in records if can_resume(r) and problem.is_true(r.values)]
+    return min(paused, key=first, default=None)

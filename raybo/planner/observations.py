@@ -94,4 +94,4 @@ def training_data(
         )
         values = np.append(values, [min(np.quantile(values, 0.1), -1.0)] * len(failed))
         noise = np.append(noise, [_FAILURE_NOISE] * len(failed))
-    return Data(rows, tensor(values), tensor(noise)), warp
+    return Data(rows, tensor(values), tensor(noise), len(seen)), warp

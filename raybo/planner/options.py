@@ -45,7 +45,7 @@ class Option:
         """As a job of the trial with these `values`, cut to what `budget` pays for."""
         record, start, problem = self.record, self.start, costs.layout.problem
         stop = min(max(self.stop, start + costs.shortest(values)), problem.steps)
-        stop = costs.reach(values, start, stop, budget)
+        stop = costs.reach(values, start, stop if problem.self_scheduled else problem.steps, budget)
         if stop <= (record.step if record else 0):
             return None
         lower = (at for at in self.retained(problem) if any(at[n] < values[n] for n in at))
@@ -79,7 +79,7 @@ def candidates(
     Args:
         trace: Observe the retained points of the trace, not only its end.
         zeros: Put the free rows of taKG∅ first: each row with one fidelity set to zero
-            (Wu et al. 2019, section 2.4).
+            (thesis, 3.2.4).
     """
     problem = layout.problem
     runs = np.array([option.record.id if option.record else NEW_RUN for option in options])
@@ -98,8 +98,7 @@ def candidates(
     free = [
         tail.index_fill(1, torch.tensor([level]), 0)
         for level in range(layout.levels * zeros)
-        # Rows that differ in this fidelity alone become one row.
-        for tail in (paid[-1:] if varying == [level] else paid)
+        for tail in (paid[-1:] if varying == [level] else paid)  # they would all be one row
     ]
     true = np.array([problem.is_true(option.controls) for option in options])
     own = layout.tails([problem.truth] * len(options), problem.steps, np.where(true, runs, NO_RUN))

@@ -1,6 +1,7 @@
 """One decision's view of the model: where the best is, what is pending, and what to try."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from raybo.planner.belief import Belief
 from raybo.planner.history import Estimate, History
 from raybo.planner.layout import Layout
 from raybo.space import Values
+from raybo.space.parameters import Array
 
 _FANTASIES = 8
 _PEAK_STARTS = 4
@@ -120,7 +122,12 @@ class Outlook:
             # Pearce et al. 2020, appendix D, between configurations at the real task.
             kernel, tail = self.belief.posterior.kernel, self.layout.target
             running = join(self.pending[:, : self.space.width], tail)
-            likeness = kernel(join(points, tail), running) / kernel(running[:1], running[:1])
+            first = running[:1]
+            # Less what any two configurations share, such as the mean curve.
+            common = kernel(first, join(first[:, : self.space.width] + 1e6, tail))
+            likeness = (kernel(join(points, tail), running) - common) / (
+                kernel(first, first) - common
+            )
             weight = weight + (1 - likeness).clamp_min(1e-12).log().sum((1, 2))
         return weight
 
@@ -142,26 +149,32 @@ class Outlook:
         self,
         acquisition: Acquisition,
         candidates: Candidates,
-        log_cost: Tensor | float = 0.0,
+        prices: Callable[[Tensor, list[int]], Array],
         starts: int = 0,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Screen the candidates, and improve the best `starts` by gradient.
+
+        `prices` takes configurations [K, W] and the candidate that each came from, and gives [K].
 
         Returns, best first: points [C', P, W], the candidate that each came from [C'], and their
         log worth per cost [C'].
         """
         value, inner = acquisition.screen(candidates)
-        log_cost = log_cost + torch.zeros_like(value)
-        value = value + self.log_weight(candidates.points) - log_cost
         points, origin = candidates.points, torch.arange(len(value))
+
+        def per_cost(value: Tensor, points: Tensor, origin: Tensor) -> Tensor:
+            log_cost = tensor(prices(points[:, 0], origin.tolist())).log()
+            return value + self.log_weight(points) - log_cost
+
+        value = per_cost(value, points, origin)
         if starts:
             top = value.topk(min(starts, len(value))).indices
             moved, inner = refine(
                 acquisition, self.space, candidates[top], inner[top], self.layout.target,
                 self.log_weight,
             )  # fmt: skip
-            gained = acquisition.log_value(moved, inner) + self.log_weight(moved.points)
+            gained = per_cost(acquisition.log_value(moved, inner), moved.points, top)
             points, origin = torch.cat([moved.points, points]), torch.cat([top, origin])
-            value = torch.cat([gained - log_cost[top], value])
+            value = torch.cat([gained, value])
         order = value.nan_to_num(-math.inf).argsort(descending=True, stable=True)
         return points[order], origin[order], value[order]

@@ -10,7 +10,7 @@ from raybo.acquisition.candidates import join
 from raybo.model.isolation import isolated
 from raybo.planner.belief import Belief, Modeller
 from raybo.planner.costs import Costs
-from raybo.planner.design import is_designing, next_spread, next_start
+from raybo.planner.design import is_designing, started, untried_spread, untried_starts
 from raybo.planner.fidelity import FidelityChoice
 from raybo.planner.history import Estimate, History, Proposal
 from raybo.planner.layout import Layout
@@ -19,7 +19,8 @@ from raybo.planner.options import Option, draw_controls, next_rung
 from raybo.planner.outlook import Outlook
 from raybo.planner.problem import Problem
 from raybo.planner.single import improve_jointly, propose_point
-from raybo.planner.standings import Standings
+from raybo.planner.standings import Standings, can_resume
+from raybo.space import Values
 
 
 class Planner:
@@ -88,8 +89,13 @@ class Planner:
         if history.trials_left < 1 or not early_steps_mislead(problem, history.records):
             return None
         for job in self._endings.propose(endings(problem, history, costs), 1):
-            record = trailer(problem, history.records) if job.reason == "design" else None
-            values = record.values if record else job.values | problem.truth
+            values = job.values | problem.truth
+            record = next((r for r in history.records if r.values == values), None)
+            if job.reason == "design":
+                record = trailer(problem, history.records) or record
+            if record and not can_resume(record):
+                return None
+            values = record.values if record else values
             option = Option(record, values, problem.steps)
             return option.job(values, costs, history.budget_left, job.reason)
         return None
@@ -100,15 +106,27 @@ class Planner:
         problem = self.problem
         if history.trials_left < 1:
             return None
-        values, reason = next_start(problem, history), "initial"
-        if values is None and (forced or is_designing(problem, history)):
-            values, reason = next_spread(problem, history, self.seed), "design"
-            cheap = min(draw_controls(problem, rng, 3), key=lambda c: math.prod(c.values()))
-            values = values and values | cheap
-        if values is None:
+        stop = next_rung(0, problem.steps)
+
+        def job(values: Values, reason: str) -> Proposal | None:
+            return Option(None, values, stop).job(values, costs, history.budget_left, reason)
+
+        def design(values: Values) -> Proposal | None:
+            controls = min(draw_controls(problem, rng, 3), key=lambda c: math.prod(c.values()))
+            cheap = job(values | controls, "design")
+            if not (cheap and problem.fidelities) or any(map(problem.is_true, started(history))):
+                return cheap
+            # Only the real task gives a `best`, so it must not miss its last chance.
+            whole = costs.price(values | problem.truth, 0, problem.steps)
+            last = history.trials_left < 2 or history.budget_left - cheap.cost < whole
+            return (job(values | problem.truth, "design") if last else None) or cheap
+
+        jobs = (job(values, "initial") for values in untried_starts(problem, history))
+        if first := next(filter(None, jobs), None):
+            return first
+        if not (forced or is_designing(problem, history)):
             return None
-        stop = next_rung(0, problem.steps) if problem.self_scheduled else problem.steps
-        return Option(None, values, stop).job(values, costs, history.budget_left, reason)
+        return next(filter(None, map(design, untried_spread(problem, history, self.seed))), None)
 
     def recommend(self, history: History) -> Estimate | None:
         """The configuration with the best expected value of the real task."""

@@ -28,7 +28,7 @@ class Problem:
     seed: int | None = None
     initial_configs: Sequence[Mapping[str, Any]] = ()
     acquisition: str = "kg"
-    pending: str = "joint"
+    pending: str = "constant_liar"
     fidelities: Mapping[str, Float | Int] = field(default_factory=dict)
     traced: Sequence[str] = ()
     retain: int = 3

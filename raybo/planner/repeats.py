@@ -10,10 +10,11 @@ from raybo.space import Values
 _LOOKS_NOISY = 0.1
 _MAY_BE_NOISY = 0.02
 _ENOUGH_TO_TELL = 10
+_COARSE_PROBES = 5
 
 
 class Repeats:
-    """A fit can't tell noise from roughness, but one repeat can; its outcome settles the matter."""
+    """A fit can't tell noise from roughness, but a repeat can."""
 
     def __init__(self, problem: Problem, history: History, fitted_noise: float) -> None:
         self._names = [*problem.decisions.parameters, *problem.controls.parameters]
@@ -24,13 +25,14 @@ class Repeats:
         self._running = {self._key(job.values) for job in history.pending}
         self._taken = self._trials.keys() | self._running
         self._noisy = self._evidence(history)
-        untested = len(self._taken) == len(history.records) + len(promised)
+        repeats = len(history.records) + len(promised) - len(self._taken)
         used_up = len(self._taken) >= problem.decisions.size and not problem.fidelities
         suspect = fitted_noise > _LOOKS_NOISY and len(history.records) >= _ENOUGH_TO_TELL
         if problem.steps > 1:  # a trace's own deviation would always pass for noise
             self._noisy = False
         elif self._noisy is None:
-            self._noisy = untested and (suspect or (used_up and fitted_noise > _MAY_BE_NOISY))
+            doubt = suspect or (used_up and (repeats > 0 or fitted_noise > _MAY_BE_NOISY))
+            self._noisy = doubt and repeats < self._probes()
 
     def _key(self, values: Values) -> tuple[float, ...]:
         # Rounded, as a float does not always survive the trip to the cube and back.
@@ -41,8 +43,13 @@ class Repeats:
         if told:
             return any(told)
         groups = ([r.results[1].value for r in g if 1 in r.results] for g in self._trials.values())
-        repeated = [len(set(values)) > 1 for values in groups if len(values) > 1]
-        return any(repeated) if repeated else None
+        return any(len(set(values)) > 1 for values in groups) or None
+
+    def _probes(self) -> int:
+        """How many tied repeats prove that there is no noise. Coarse values also tie by chance."""
+        firsts = [g[0].results[1].value for g in self._trials.values() if 1 in g[0].results]
+        coarse = len(set(firsts)) < len(firsts) or all(value.is_integer() for value in firsts)
+        return _COARSE_PROBES if coarse else 1
 
     def is_new(self, values: Values) -> bool:
         return self._key(values) not in self._taken

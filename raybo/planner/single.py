@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from raybo.planner.history import Proposal
 from raybo.planner.outlook import Outlook
 from raybo.planner.repeats import Repeats
 from raybo.space import Values
+from raybo.space.parameters import Array
 
 _STARTS = 8
 _SAME = 0.01
@@ -37,14 +39,13 @@ def propose_point(outlook: Outlook, costs: Costs, *, polish: bool = True) -> Pro
     if due and (check := proposal(pick, "recommendation")):
         return check
     points = torch.cat([outlook.pool, outlook.peak[None], outlook.tried[:4]])
-    log_cost: Tensor | float = 0.0
-    if problem.cost is not None:
-        log_cost = tensor(costs.prices([outlook.values(p) for p in points], 0, 1)).log()
     acquisition: Acquisition = ExpectedImprovement(outlook.posterior)
     if problem.acquisition == "kg":
         acquisition = HybridKG(outlook.posterior, outlook.target)
     starts = _STARTS if polish else 0
-    ranked, _, _ = outlook.rank(acquisition, _alone(points[:, None]), log_cost, starts)
+    ranked, _, _ = outlook.rank(
+        acquisition, _alone(points[:, None]), lambda at, _: _prices(outlook, costs, at), starts
+    )
     options = (proposal(outlook.values(point[0]), problem.acquisition) for point in ranked)
     return next(filter(None, options), None)
 
@@ -83,7 +84,12 @@ def improve_jointly(outlook: Outlook, costs: Costs, batch: list[Proposal]) -> li
         kg, outlook.space, start, inner, outlook.layout.target, outlook.log_weight
     )
     inner = torch.cat([inner, moved_inner], 1)
-    before, after = (kg.log_value(c, inner) + outlook.log_weight(c.points) for c in (start, moved))
+    before, after = (
+        kg.log_value(c, inner)
+        + outlook.log_weight(c.points)
+        - math.log(_prices(outlook, costs, c.points[0]).sum())
+        for c in (start, moved)
+    )
     if after <= before:
         return batch
     for point in moved.points[0]:
@@ -95,6 +101,12 @@ def improve_jointly(outlook: Outlook, costs: Costs, batch: list[Proposal]) -> li
         kept.append(Proposal(None, values, 0, 1, cost, "kg"))
         history = history.assume(kept[-1])
     return kept
+
+
+def _prices(outlook: Outlook, costs: Costs, points: Tensor) -> Array:
+    if outlook.problem.cost is None:
+        return np.ones(len(points))
+    return costs.prices([outlook.values(point) for point in points], 0, 1)
 
 
 def _alone(points: Tensor) -> Candidates:

@@ -15,6 +15,7 @@ from raybo.acquisition.sampled import SampledKG
 from raybo.model.isolation import tensor
 from raybo.planner.history import Record
 from raybo.planner.options import Option, candidates, draw_controls, next_rung
+from raybo.planner.outlook import Outlook
 from raybo.planner.standings import Standings
 from raybo.space.parameters import Array
 
@@ -22,6 +23,11 @@ _STARTS = 4
 _SETTINGS = 24
 _BASKET = 10
 _STOPS = 6
+_NEW_TRIAL_SHARE = 0.3
+"""Of its whole cost, what a new trial is charged: most are left after their first job."""
+_TELLING = 0.15
+_MANY_TRIALS = 200
+"""From here it is charged in full, as every trial makes later decisions slower."""
 
 
 class Entry(NamedTuple):
@@ -32,7 +38,7 @@ class Entry(NamedTuple):
 
 
 def by_trace(standings: Standings, paused: Sequence[Record], new: bool) -> Iterator[Entry]:
-    """taKG∅ or taKG, over configurations, fidelities and stops. Wu et al. 2019, 2.3 to 2.6."""
+    """taKG∅ or taKG, over configurations, fidelities and stops. Thesis, 3.2.3 to 3.2.6."""
     outlook, problem = standings.outlook, standings.outlook.problem
     rng, steps = outlook.rng, problem.steps
 
@@ -48,8 +54,12 @@ def by_trace(standings: Standings, paused: Sequence[Record], new: bool) -> Itera
         zeros = problem.acquisition != "takg"
         rows = candidates(outlook.layout, points, options, trace=True, zeros=zeros)
         kg = SampledKG.of(outlook.posterior, outlook.target, rows, rng)
-        prices = _floored(standings, _prices(standings, points, options), options)
-        return _entries(outlook.rank(kg, rows, tensor(prices).log(), starts), options)
+
+        def prices(points: Tensor, origin: list[int]) -> Array:
+            chosen = [options[index] for index in origin]
+            return _floored(standings, _prices(standings, points, chosen), chosen)
+
+        return _entries(outlook.rank(kg, rows, prices, starts), options)
 
     entries = []
     if paused:
@@ -82,15 +92,36 @@ def by_ending(standings: Standings, paused: Sequence[Record], new: bool) -> Iter
     # What a cheap trial shows can only be had by paying for the real one.
     real = [replace(option, controls=option.controls | problem.truth) for option in options]
     kg = HybridKG(outlook.posterior, standings.target())
-    for entry in _ends(standings, kg, points, options, _prices(standings, points, real)):
+    prices = _prices(standings, points, real)
+    if len(outlook.history.records) < _MANY_TRIALS:
+        prices[len(paused) :] *= _NEW_TRIAL_SHARE
+    for entry in _ends(standings, kg, points, options, prices):
         record = entry.option.record
-        if not problem.self_scheduled:
-            yield entry
-        elif record is None and problem.fidelities:
+        if record is None and problem.fidelities:
             yield entry._replace(option=_first_look(standings, kg, entry.point))
         else:
-            rung = next_rung(record.step if record else 0, problem.steps)
+            rung = (
+                next_rung(record.step, problem.steps) if record else _telling(outlook, entry.point)
+            )
             yield entry._replace(option=replace(entry.option, stop=rung))
+
+
+def _telling(outlook: Outlook, point: Tensor) -> int:
+    """A new trial's first rung that would say anything of its end.
+
+    Where first steps are already known, the same one would otherwise be run again and again.
+    """
+    problem, posterior = outlook.problem, outlook.belief.posterior
+    rungs = [next_rung(0, problem.steps)]
+    while rungs[-1] < problem.steps:
+        rungs.append(next_rung(rungs[-1], problem.steps))
+    options = [Option(None, problem.truth, rung) for rung in rungs]
+    jobs = candidates(
+        outlook.layout, point.expand(len(rungs), -1), options, trace=False, zeros=False
+    )
+    _, slopes = posterior.update(jobs.rows(), jobs.targets(), posterior.rows[:0])
+    told = slopes.flatten().abs()
+    return rungs[int((told >= _TELLING * told[-1]).int().argmax())]
 
 
 def _first_look(standings: Standings, kg: Acquisition, point: Tensor) -> Option:
@@ -113,7 +144,7 @@ def _ends(
     standings: Standings, kg: Acquisition, points: Tensor, options: list[Option], prices: Array
 ) -> list[Entry]:
     rows = candidates(standings.outlook.layout, points, options, trace=False, zeros=False)
-    return _entries(standings.outlook.rank(kg, rows, tensor(prices).log()), options)
+    return _entries(standings.outlook.rank(kg, rows, lambda *_: prices), options)
 
 
 def _entries(ranked: tuple[Tensor, Tensor, Tensor], options: Sequence[Option]) -> list[Entry]:

@@ -1,11 +1,11 @@
 """A process that runs the user's function, job after job. It never imports torch itself."""
 
-import tempfile
 import traceback
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import ray
@@ -42,8 +42,10 @@ class Worker:
 
     def work(self, number: int, study: Any, task: Task, data: Any) -> None:
         shared = self.node() == task.node
-        with tempfile.TemporaryDirectory(prefix="raybo-") as scratch, suppress(Disconnected):
-            link = Link(study, number, task.checkpoints if shared else Path(scratch), shared=shared)
+        # Workers end by being killed, which leaves a scratch folder: so make one only if needed.
+        scratch = nullcontext(task.checkpoints) if shared else TemporaryDirectory(prefix="raybo-")
+        with scratch as root, suppress(Disconnected):
+            link = Link(study, number, Path(root), shared=shared)
             link.join()
             serve(task, link, data)
 

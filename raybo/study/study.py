@@ -26,7 +26,7 @@ class Study:
         storage: A folder that keeps the study, and resumes it if it is there.
         initial_configs: Configurations to try first. They may leave parameters out.
         acquisition: "kg", "ei", or for steps and fidelities the published "takg0" or "takg".
-        pending: How running jobs shape the next: "joint", "constant_liar" or "penalize".
+        pending: How running jobs shape the next: "constant_liar", "joint" or "penalize".
         fidelities: Settings that make a trial cheaper; each one's upper end is the real task.
         traced: The fidelities whose lower values a trial passes through, and can tell.
         retain: How many points of each trace the model keeps: 2 or 3.

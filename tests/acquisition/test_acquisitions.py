@@ -84,14 +84,19 @@ def test_joint_kg_agrees_with_brute_force():
 
 
 @pytest.mark.parametrize("zeros", [False, True])
-def test_takg_agrees_with_brute_force(zeros):
+@pytest.mark.parametrize("retained", [[1, 3, 9], [1, 4], [1]])
+def test_takg_agrees_with_brute_force(zeros, retained):
     line = Line("published", count=5)
     job = candidates(
-        line.layout, tensor([[0.4]]), [Option(None, {"data": 0.5}, 9)], trace=True, zeros=zeros
+        line.layout,
+        tensor([[0.4]]),
+        [Option(None, {"data": 0.5}, retained[-1])],
+        trace=True,
+        zeros=zeros,
     )
-    first, ninth = np.log1p([1, 9]) / np.log1p(20)
-    paid = tensor([[0.4, 0.5, first, -1], [0.4, 0.5, ninth, -1]])
-    free = tensor([[0.4, 0, first, -1], [0.4, 0, ninth, -1], [0.4, 0.5, 0, -1]])
+    levels = np.log1p(retained) / np.log1p(20)
+    paid = tensor([[0.4, 0.5, level, -1] for level in levels])
+    free = tensor([*([0.4, 0, level, -1] for level in levels), [0.4, 0.5, 0, -1]])
     expected = line.gain(paid, given=free if zeros else None)
     assert line.sampled(job).screen(job)[0].exp().item() == pytest.approx(expected, rel=0.05)
 
