@@ -35,11 +35,19 @@ def is_designing(problem: Problem, history: History) -> bool:
     return count < min(size, (problem.max_trials or math.inf) / 3) and 2 * history.spent < left
 
 
-def untried_starts(problem: Problem, history: History) -> Iterator[Values]:
-    """The user's starting points that no trial has."""
-    if problem.starts:
-        trials = {frozenset(values.items()) for values in started(history)}
-        yield from (v for v in problem.starts if frozenset(v.items()) not in trials)
+class Starts:
+    """The user's starting points. Each record is looked at once, as there can be thousands."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._left = {frozenset(values.items()): values for values in problem.starts}
+        self._seen = 0
+
+    def untried(self, history: History) -> Iterator[Values]:
+        for record in history.records[self._seen :] if self._left else ():
+            self._left.pop(frozenset(record.values.items()), None)
+        self._seen = max(self._seen, len(history.records))
+        promised = [job.values for job in history.pending]
+        return (values for values in self._left.values() if values not in promised)
 
 
 def untried_spread(problem: Problem, history: History, seed: int) -> Iterator[Values]:

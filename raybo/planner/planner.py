@@ -10,7 +10,7 @@ from raybo.acquisition.candidates import join
 from raybo.model.isolation import isolated
 from raybo.planner.belief import Belief, Modeller
 from raybo.planner.costs import Costs
-from raybo.planner.design import is_designing, started, untried_spread, untried_starts
+from raybo.planner.design import Starts, is_designing, started, untried_spread
 from raybo.planner.fidelity import FidelityChoice
 from raybo.planner.history import Estimate, History, Proposal
 from raybo.planner.layout import Layout
@@ -24,10 +24,11 @@ from raybo.space import Values
 
 
 class Planner:
-    """Keeps nothing but its last fits, to start the next ones from."""
+    """Serves one study. All that it keeps between calls is there to save time."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self.problem, self.seed = problem, seed
+        self._starts = Starts(problem)
         with isolated():
             self.layout = Layout(problem)
             self.modeller = Modeller(self.layout)
@@ -121,7 +122,7 @@ class Planner:
             last = history.trials_left < 2 or history.budget_left - cheap.cost < whole
             return (job(values | problem.truth, "design") if last else None) or cheap
 
-        jobs = (job(values, "initial") for values in untried_starts(problem, history))
+        jobs = (job(values, "initial") for values in self._starts.untried(history))
         if first := next(filter(None, jobs), None):
             return first
         if not (forced or is_designing(problem, history)):

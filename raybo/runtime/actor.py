@@ -37,6 +37,8 @@ from raybo.study.views import CHECKPOINTS, Job, Recommendation
 
 HOPELESS = 12
 """A call ends if this many of its first trials all fail."""
+FLUSH_WITHIN = 0.05
+"""Seconds until a returned value, which already outlives any crash, also outlives a power cut."""
 
 
 class StudyActor:
@@ -59,6 +61,7 @@ class StudyActor:
         self._timers: dict[int, asyncio.TimerHandle] = {}
         self._warnings: dict[str, None] = {}
         self._warnings_sent = 0
+        self._flush_due = False
         self._error: Exception | None = None
         self._news = asyncio.Event()
 
@@ -116,8 +119,9 @@ class StudyActor:
         seat = self._dispatcher.seats[worker]
         with self._answering(worker):
             if ending is not None:
-                if ending.returned is not None:  # nobody waits to hear that this is on disk
-                    self._tell(self._job(worker), ending.returned).add_done_callback(self._check)
+                if ending.returned is not None:
+                    self._tell(self._job(worker), ending.returned)
+                    self._flush_soon()
                 self._dispatcher.let_go(seat, ending)
                 self._news.set()
                 if ending.error is not None:
@@ -142,10 +146,10 @@ class StudyActor:
             values = self._engine.record(job.trial_id).values
             try:
                 lower = as_lower(problem, values, report.at) is not None
-                flushed = self._tell(job, report)
+                self._tell(job, report)
             except (ValueError, TypeError) as refusal:
                 return Verdict(refusal=refusal)
-            await flushed
+            await self._flush()
         score = problem.sign * report.value
         counts = not lower and problem.is_true(values) and Result(score).usable
         if record := counts and score > self._best:
@@ -168,11 +172,21 @@ class StudyActor:
                 self._store.commit(job, step, checkpoint)
                 self._dispatcher.prune()
 
-    def _tell(self, job: Job, report: Report) -> asyncio.Future[None]:
-        """Commit a result, and flush it off the event loop, so that workers share that wait."""
+    def _tell(self, job: Job, report: Report) -> None:
         told: dict[str, Any] = {"step": report.step, "at": report.at, "seconds": report.seconds}
         self._engine.tell(job.id, report.value, sync=False, **told, **report.details)
+
+    def _flush(self) -> asyncio.Future[None]:
+        """Put committed results on the disk, off the event loop, so that workers share the wait."""
+        self._flush_due = False
         return asyncio.get_running_loop().run_in_executor(None, self._engine.journal.flush)
+
+    def _flush_soon(self) -> None:
+        """For results that nobody waits on: a flush stalls other writes, so they share one."""
+        if not self._flush_due:
+            self._flush_due = True
+            loop = asyncio.get_running_loop()
+            loop.call_later(FLUSH_WITHIN, lambda: self._flush().add_done_callback(self._check))
 
     def _check(self, flushed: asyncio.Future[None]) -> None:
         with suppress(Exception), self._fatal():

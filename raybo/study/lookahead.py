@@ -23,6 +23,10 @@ class _Plan:
     began: float
     """It saw every result before this moment, by `time.monotonic`."""
 
+    def knows(self, moment: float) -> bool:
+        """Whether the results up to `moment` could not change it."""
+        return self.began >= moment or self.proposal.reason == "initial"
+
 
 class Lookahead:
     """A short queue of proposals over an Engine. None is committed until it is taken.
@@ -59,6 +63,7 @@ class Lookahead:
         self._plan_seconds: deque[float] = deque(maxlen=7)
         self._job_seconds: deque[float] = deque(maxlen=32)
         self._error: BaseException | None = None
+        self._starting = False  # the last plan was one of the user's starting points
         self._closed = False
         self._thread = threading.Thread(target=self._run, name="raybo-planner", daemon=True)
         self._thread.start()
@@ -77,7 +82,7 @@ class Lookahead:
                 return job
             since = -math.inf if free_since is None else free_since
             self._lock.notify_all()
-            if self._queue and (self._queue[0].began >= since or not (fresh or self._waits(since))):
+            if self._queue and (self._queue[0].knows(since) or not (fresh or self._waits(since))):
                 self._draft = self._wanted = None
                 if job := self._engine.start(self._queue.pop(0).proposal, held=self._held):
                     return job
@@ -120,7 +125,7 @@ class Lookahead:
         return self._dry_since is not None and self._dry_since >= self._refreshed
 
     def _served(self) -> bool:
-        return bool(self._queue) and (self._wanted is None or self._queue[0].began >= self._wanted)
+        return bool(self._queue) and (self._wanted is None or self._queue[0].knows(self._wanted))
 
     def _load(self) -> float | None:
         """A plan's time over a job's, once both are known."""
@@ -129,6 +134,8 @@ class Lookahead:
         return median(self._plan_seconds) / max(fmean(self._job_seconds), 1e-9)
 
     def _depth(self) -> int:
+        if self._starting:
+            return self.workers
         load = self._load()
         if load is None:
             return 1
@@ -152,7 +159,7 @@ class Lookahead:
             return self._draft
         if not self._is_dry() and len(self._queue) < max(self._depth(), self._wanted is not None):
             return self._queue
-        if self._draft is None and self._queue and self._queue[0].began < self._refreshed:
+        if self._draft is None and self._queue and not self._queue[0].knows(self._refreshed):
             # Not worth it if the next job is likely to end, and take from the queue, first.
             lasts = (self._load() or 0) * self.workers * len(self._queue) < 1
             self._draft = [] if lasts else None
@@ -179,6 +186,7 @@ class Lookahead:
             history = reduce(History.assume, (plan.proposal for plan in plans), history)
         proposals = self._engine.plan(history)
         with self._lock:
+            self._starting = any(proposal.reason == "initial" for proposal in proposals)
             if proposals:
                 self._plan_seconds.append(time.monotonic() - began)
             if plans is self._queue or plans is self._draft:
