@@ -13,6 +13,9 @@ from benchmarks.objectives import Array, Objective, to_point
 from benchmarks.studies import raybo_study
 
 FIXED_COST = 0.01
+# Without a cap, a cost of 20 buys 2,000 trials and hours of planning. raybo paces itself to it.
+MAX_TRIALS = 100
+MAX_BATCHES = 25
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ def make_fidelity_tuner(
         cost=problem.cost,
         # A study adds up its jobs' costs. This is the most that the batches can add up to.
         budget=batch * budget,
-        **options,
+        **{"max_trials": MAX_TRIALS if batch == 1 else MAX_BATCHES * batch} | options,
     )
 
 

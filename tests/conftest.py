@@ -4,6 +4,7 @@ import atexit
 import os
 import shutil
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -34,9 +35,19 @@ def _ray_lifetime():
     ray.shutdown()
 
 
+def _all_free(ray):
+    for _ in range(40):
+        if ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"]:
+            return True
+        time.sleep(0.05)
+    return False
+
+
 @pytest.fixture
 def local_ray(_ray_lifetime):
     """One local Ray for all tests, with logical CPUs to spare; restarted if a test shut it down."""
+    if _ray_lifetime.is_initialized() and not _all_free(_ray_lifetime):
+        _ray_lifetime.shutdown()  # Ray can lose the resources of Tune's withdrawn placement groups
     if not _ray_lifetime.is_initialized():
         _ray_lifetime.init(address="local", num_cpus=4, num_gpus=1, include_dashboard=False)
     return _ray_lifetime

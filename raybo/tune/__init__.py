@@ -4,7 +4,7 @@ try:
     import ray.tune  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        f"raybo.tune needs Ray Tune; install it with: pip install 'raybo[tune]' ({error})"
+        f"raybo.tune needs Ray Tune; install it with: pip install 'ray[tune]' ({error})"
     ) from error
 
 from raybo.tune.scheduler import KGScheduler

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from pathlib import Path
+from time import monotonic, sleep
 from typing import Any
 
 import pyarrow.fs
@@ -21,6 +22,8 @@ from raybo.tune.search import KGSearch
 
 RESOLUTION = 100
 """A `time_attr` such as seconds or samples is planned in at most this many equal steps."""
+
+_LANDING_SECONDS = 0.04
 
 
 class KGScheduler(TrialScheduler):
@@ -46,6 +49,7 @@ class KGScheduler(TrialScheduler):
         check_count("budget", budget, least=self._unit)
         super().__init__()
         self._max_steps, self._budget, self._time_attr = max_steps, budget, time_attr
+        self._landed = 0.0
         self._saves: dict[str, bool] = {}  # by trainable, since fetching one is a call to Ray
 
     def set_search_properties(self, metric: str | None, mode: str | None, **spec: Any) -> bool:
@@ -126,6 +130,9 @@ class KGScheduler(TrialScheduler):
     def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
         search, pacer = self._connect(tune_controller)
         live = {t.trial_id: t for t in tune_controller.get_live_trials() if not t.is_finished()}
+        self._let_requests_land(
+            any(t.status == Trial.RUNNING and key not in pacer.jobs for key, t in live.items())
+        )
         for trial_id in pacer.jobs.keys() - live.keys():
             pacer.end(trial_id, error=False)
         for trial in live.values():
@@ -145,6 +152,14 @@ class KGScheduler(TrialScheduler):
         if due:
             _upload_logs(due[0])
         return next(iter(due + pending), None)
+
+    def _let_requests_land(self, pausing: bool) -> None:
+        """While a trial pauses, Tune asks for a placement group, and withdraws it to reuse the
+        actor. Ray 2.61 can lose the resources of a group that is withdrawn as it is being made."""
+        if pausing:
+            self._landed = monotonic() + _LANDING_SECONDS
+        elif (wait := self._landed - monotonic()) > 0:
+            sleep(min(wait, _LANDING_SECONDS))
 
     def _settle(self, controller: Any, search: KGSearch, pacer: Pacer, trial: Trial) -> None:
         """Deal with a trial that Tune is about to run unasked, after a restore or a retry."""

@@ -149,18 +149,20 @@ def test_time_per_step_and_the_price_of_a_restart_are_learned():
 
 
 def test_a_time_budget_holds_and_dear_restarts_make_longer_jobs():
-    def mean_job(restart):
+    def shortest_job(restart):
         study, lengths = raybo.Study(cube(2), max_steps=30, budget=300, cost="time", seed=0), []
         while job := study.ask():
-            lengths.append(job.stop - job.start)
+            if job.id and job.stop < 30 and study.spent < 240:  # not cut short by a limit
+                lengths.append(job.stop - job.start)
             for step in range(job.start + 1, job.stop + 1):
                 study.tell(
                     job, curve(job.config, step), step=step, seconds=restart + step - job.start
                 )
         assert 280 < study.spent < 305
-        return np.mean(lengths)
+        return min(lengths)
 
-    assert mean_job(restart=5) > 1.5 * mean_job(restart=0)
+    assert shortest_job(restart=5) >= 5
+    assert shortest_job(restart=0) == 1
 
 
 def test_a_cost_function_sets_the_unit_of_the_budget():

@@ -83,12 +83,12 @@ def total(log):
     ("trainable", "limit"), [(train, 2), (Saving, 1), (train, None)], ids=["2", "class", "no limit"]
 )
 def test_trials_pause_and_resume_until_the_budget_is_spent(fit, trainable, limit):
-    options = kg()
+    options = kg(budget=80)
     if limit is None:
         trainable = tune.with_resources(trainable, {"cpu": 2})
     results, log = fit(trainable, LINE, max_concurrent_trials=limit, **options)
     assert_unbroken(log)
-    assert total(log) == 40
+    assert total(log) == 80
     assert max(log.starts.values()) > 1
     assert max(map(len, log.results.values())) == 9
     assert log.most_running <= (limit or 2)
