@@ -72,7 +72,7 @@ def main(argv: list[str] | None = None) -> tune.ResultGrid:
         tune_config=tune.TuneConfig(
             metric="loss",
             mode="min",
-            search_alg=KGSearch(),
+            search_alg=KGSearch(seed=0),
             scheduler=KGScheduler(max_steps=EPOCHS, budget=args.budget),
             num_samples=-1,  # as many trials as the budget is best spent on
             max_concurrent_trials=args.workers,

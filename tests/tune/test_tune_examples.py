@@ -18,10 +18,10 @@ def run(name, budget, storage):
 
 
 def test_pytorch(local_ray, tmp_path):
-    run("tune_pytorch.py", 60, tmp_path)
+    run("tune_pytorch.py", 90, tmp_path)
 
 
 @pytest.mark.slow
 def test_lightning(local_ray, tmp_path):
-    for end in run("tune_lightning.py", 40, tmp_path):
+    for end in run("tune_lightning.py", 90, tmp_path):
         assert end["epoch"] == end["training_iteration"]
