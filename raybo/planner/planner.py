@@ -129,11 +129,11 @@ class Planner:
             return None
         return next(filter(None, map(design, untried_spread(problem, history, self.seed))), None)
 
-    def recommend(self, history: History) -> Estimate | None:
+    def recommend(self, history: History, context: Values) -> Estimate | None:
         """The configuration with the best expected value of the real task."""
         if early_steps_mislead(self.problem, history.records):
             ended = endings(self.problem, replace(history, pending=()), None)
-            if pick := self._endings.recommend(ended):
+            if pick := self._endings.recommend(ended, context):
                 return pick
         with isolated():
             belief = self.modeller.belief(history.records, remember=False)

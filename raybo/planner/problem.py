@@ -5,15 +5,26 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from raybo.planner.history import Estimate, History, Proposal
 from raybo.space import Config, Float, Int, Space, Values
 from raybo.space.parameters import is_number
 
 PENDING = ("constant_liar", "penalize", "joint")
 ACQUISITIONS = ("kg", "takg0", "takg", "ei")
+
+
+class Plans(Protocol):
+    """What an Engine needs of a planner."""
+
+    def propose(self, history: History, count: int) -> list[Proposal]:
+        """Up to `count` jobs; none if nothing can start now."""
+
+    def recommend(self, history: History, context: Values) -> Estimate | None:
+        """The configuration that is expected to be best in a context, which may be empty."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +127,11 @@ class Problem:
     def sign(self) -> float:
         """Multiplies a value so that more is better."""
         return 1.0 if self.mode == "max" else -1.0
+
+    def planner(self, seed: int) -> Plans:
+        from raybo.planner.planner import Planner  # loads torch
+
+        return Planner(self, seed)
 
     def config(self, values: Values) -> Config:
         return self.decisions.config(values) | self.controls.config(values)

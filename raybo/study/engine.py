@@ -10,20 +10,17 @@ import time
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from raybo.planner.history import History, Proposal, Record, State
-from raybo.planner.problem import Problem, check_count
+from raybo.planner.problem import Plans, Problem, check_count
 from raybo.study import accounts
 from raybo.study.journal import Journal
 from raybo.study.ledger import JobRecord, Ledger
 from raybo.study.told import as_details, as_lower, as_value, is_repeat
 from raybo.study.views import Best, Job, Recommendation, Trial, best_view, job_view, trial_view
-
-if TYPE_CHECKING:
-    from raybo.planner.planner import Planner
 
 
 class StaleJobError(ValueError):
@@ -42,11 +39,9 @@ class Engine:
         self._planning = threading.Lock()
 
     @cached_property
-    def _planner(self) -> "Planner":
-        from raybo.planner.planner import Planner  # loads torch
-
+    def _planner(self) -> Plans:
         seed = self.problem.seed
-        return Planner(self.problem, self.journal.seed if seed is None else seed)
+        return self.problem.planner(self.journal.seed if seed is None else seed)
 
     # Planning
 
@@ -61,7 +56,7 @@ class Engine:
 
     def recommend(self) -> Recommendation | None:
         with self._planning:
-            pick = self._planner.recommend(self.history())
+            pick = self._planner.recommend(self.history(), {})
         if pick is None:
             return None
         return Recommendation(self.problem.decisions.config(pick.values), pick.mean, pick.std)
