@@ -13,7 +13,9 @@ from benchmarks.summary import Estimate
 Curves = Mapping[str, tuple[Sequence[float], Array]]
 
 
-def plot_progress(path: Path, panels: Mapping[str, Curves], xlabel: str, ylabel: str) -> None:
+def plot_progress(
+    path: Path, panels: Mapping[str, Curves], xlabel: str, ylabel: str, *, log: bool = False
+) -> None:
     """Each tuner's mean over seeds, with bars of one standard error.
 
     `panels` maps a title to tuners, and a tuner to its `xs` and values `[seeds, len(xs)]`.
@@ -38,7 +40,7 @@ def plot_progress(path: Path, panels: Mapping[str, Curves], xlabel: str, ylabel:
                 marker=".",
                 capsize=2,
             )
-        axis.set(title=title, xlabel=xlabel, ylabel=ylabel)
+        axis.set(title=title, xlabel=xlabel, ylabel=ylabel, yscale="log" if log else "linear")
         axis.legend(fontsize=7)
     for axis in axes[len(panels) :]:
         axis.set_visible(False)
