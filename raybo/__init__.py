@@ -14,11 +14,14 @@ from raybo.study.views import Best, Job, Recommendation, Trial
 
 if TYPE_CHECKING:
     from raybo.runtime.api import maximize, minimize
+    from raybo.runtime.multistart import multistart
 else:
 
     def __getattr__(name: str) -> object:
         if name in ("minimize", "maximize"):  # these load Ray
             return getattr(import_module("raybo.runtime.api"), name)
+        if name == "multistart":
+            return import_module("raybo.runtime.multistart").multistart
         raise AttributeError(f"module 'raybo' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
@@ -38,4 +41,5 @@ __all__ = [
     "Trial",
     "maximize",
     "minimize",
+    "multistart",
 ]

@@ -1,0 +1,161 @@
+"""`multistart`. It loads Ray only if it uses workers."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from raybo.planner.history import State
+from raybo.planner.problem import check_count
+from raybo.runtime.home import new_folder
+from raybo.runtime.multistart_local import run_here
+from raybo.runtime.options import Bundle, Options
+from raybo.runtime.result import Result
+from raybo.runtime.trial import RunningTrial
+from raybo.sgd.descent import Descent, Recipe
+from raybo.sgd.points import Init, Loss, first_point
+from raybo.sgd.problem import Race
+from raybo.space import Config
+from raybo.study.views import Trial
+
+
+@dataclass(frozen=True)
+class Start:
+    """One run of SGD."""
+
+    id: int
+    state: State
+    iterations: int
+    value: float | None
+    """The mean loss over its latest block."""
+    limit: tuple[float, ...] | None
+    """The 2.5%, 50% and 97.5% quantiles of the loss that it would converge to."""
+    trace: dict[int, float] = field(repr=False)
+    """Each block's mean loss, by the iteration that it ended at."""
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class MultistartResult:
+    """The starts as one call left them. The first three fields are None before any result."""
+
+    parameters: Any = field(repr=False)
+    """The array, tensor or module at the end of the block with the lowest mean loss."""
+    value: float | None
+    """That mean. Under noise it is optimistic."""
+    best: Start | None
+    starts: list[Start] = field(repr=False)
+    spent: int
+    stop_reason: str
+    """One of "budget", "finished", "timeout" and "interrupted"."""
+    storage: Path | str
+
+
+def multistart(
+    loss: Loss,
+    init: Init,
+    *,
+    learning_rate: float | Callable[[int], float],
+    starts: int,
+    iterations: int,
+    budget: int,
+    bounds: tuple[Any, Any] | None = None,
+    block: int | None = None,
+    margin: float = 0.0,
+    seed: int | None = None,
+    storage: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    resources: Bundle | None = None,
+    timeout: float | None = None,
+    trial_timeout: float | None = None,
+    resource_timeout: float = 600.0,
+    max_retries: int = 3,
+    max_checkpoints: int | None = None,
+    address: str | None = None,
+    progress: bool = True,
+) -> MultistartResult:
+    """Minimise a loss by SGD from many starts, giving iterations to the most likely to succeed.
+
+    Ctrl-C stops the call cleanly, and the same call with the same `storage` goes on. `minimize`
+    explains `storage`, and the options from `resources` on.
+
+    Args:
+        loss: `loss(x, rng)` on one random batch. For a torch module or tensor it returns the loss
+            as a tensor, and for a NumPy array `(value, gradient)`.
+        init: `init(rng)` returns a random first x. torch's own generator is seeded too.
+        learning_rate: A constant, or a function of the iteration, counted from 1.
+        starts: How many starts to try.
+        iterations: The most that one start runs.
+        budget: The most iterations over all starts, and over all calls.
+        bounds: `(low, high)`, numbers or arrays, that every iterate is clipped to.
+        block: Iterations between decisions; by default a hundredth of `iterations`. Every start
+            runs five blocks first.
+        margin: A start succeeds if it beats the best loss by this much. Above 0, a leader that has
+            converged gives way to the others.
+        seed: Seeds each start's `rng`.
+        workers: How many starts run at once on Ray; by default as many as fit. With 0, they take
+            turns in this process, without Ray.
+        max_checkpoints: By default, enough that every start can resume.
+    """
+    race = Race.of(
+        starts=starts, iterations=iterations, budget=budget, block=block, margin=margin, seed=seed
+    )
+    recipe = Recipe(race, loss, init, learning_rate, bounds)
+    check_count("workers", workers, least=0)
+    options = Options(
+        workers=workers or None,
+        resources=resources,
+        timeout=timeout,
+        trial_timeout=trial_timeout,
+        resource_timeout=resource_timeout,
+        max_retries=max_retries,
+        # Each start's latest, the one that it is running from, and the best.
+        max_checkpoints=2 * starts + 1 if max_checkpoints is None else max_checkpoints,
+        address=address,
+        progress=progress,
+    )
+    storage = new_folder("multistart") if storage is None else storage
+    if workers == 0:
+        for name in ("resources", "trial_timeout", "address"):
+            if (value := getattr(options, name)) is not None:
+                raise ValueError(f"{name}: needs Ray, but workers=0; got {value!r}, so drop one")
+        return _outcome(recipe, run_here(recipe, options, storage))
+    from raybo.runtime import driver  # loads Ray
+
+    return _outcome(recipe, driver.run(partial(_descend, recipe), race, options, storage, None))
+
+
+def _descend(recipe: Recipe, _config: Config, trial: RunningTrial) -> None:
+    descent = Descent(recipe, trial.seed, trial.checkpoint)
+    for step in trial.steps():
+        trial.report(**descent.run(step)._asdict())
+        if trial.should_checkpoint:
+            with trial.new_checkpoint() as folder:
+                descent.save(folder)
+
+
+def _outcome(recipe: Recipe, result: Result) -> MultistartResult:
+    starts = [_start(recipe.race, trial) for trial in result.trials]
+    parameters = value = winner = None
+    if best := result.best:
+        value, winner = best.value, starts[best.trial_id]
+        if best.checkpoint is not None:
+            point = first_point(recipe.init, 0)
+            point.load(best.checkpoint)
+            parameters = point.parameters
+    reason = result.stop_reason
+    if reason not in ("timeout", "interrupted"):
+        cut = len(starts) < (recipe.race.max_trials or 0) or "paused" in {s.state for s in starts}
+        reason = "budget" if cut else "finished"
+    spent = round(result.spent)
+    return MultistartResult(parameters, value, winner, starts, spent, reason, result.storage)
+
+
+def _start(race: Race, trial: Trial) -> Start:
+    step = max(trial.trace, default=0)
+    limit = tuple(trial.metrics[step]["limit"]) if step in trial.metrics else None
+    trace = {race.reached(at): value for at, value in trial.trace.items()}
+    value = trial.trace.get(step)
+    return Start(trial.id, trial.state, race.reached(step), value, limit, trace, trial.error)

@@ -1,0 +1,101 @@
+"""Runs the starts of `multistart` in this process, on the storage that Ray's workers use."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+
+from raybo.runtime import files
+from raybo.runtime.home import opened
+from raybo.runtime.options import Options
+from raybo.runtime.progress import Progress
+from raybo.runtime.result import Result
+from raybo.runtime.signals import Signals
+from raybo.runtime.store import Store
+from raybo.sgd.descent import Descent, Recipe
+from raybo.study.engine import Engine
+from raybo.study.views import CHECKPOINTS, Job
+
+
+def run_here(recipe: Recipe, options: Options, storage: str | os.PathLike[str]) -> Result:
+    """An error in the user's functions is raised at once, and the next call redoes its block."""
+    deadline = time.monotonic() + (options.timeout or math.inf)
+    with Signals() as signals, opened(recipe.race, storage) as home:
+        signals.catch()
+        engine, progress = home.engine, Progress(home.engine, shown=options.progress)
+        progress.say(f"the study is in {home.storage}")
+        engine.requeue()
+        store = Store(engine, home.folder / CHECKPOINTS, options.max_checkpoints)
+        store.sweep()
+        runner = _Runner(recipe, engine, store)
+
+        def halted() -> bool:
+            return bool(signals.received) or time.monotonic() >= deadline
+
+        while not halted() and (job := _next_job(engine)):
+            runner.run(job, halted)
+            store.prune()
+            progress.update()
+            if home.mirror is not None:
+                home.mirror.check()
+        reason = engine.why_nothing(engine.history())
+        if halted():
+            reason = "interrupted" if signals.received else "timeout"
+        elif all(record.state == "failed" for record in engine.records()):
+            raise RuntimeError(
+                f"every start failed; try a lower learning_rate. Start 0: {engine.record(0).error}"
+            )
+        progress.finish(reason, None)
+        return Result(engine, reason, home.storage)
+
+
+def _next_job(engine: Engine) -> Job | None:
+    if job := engine.retry(held=True):
+        return job
+    plan = engine.plan(engine.history())
+    return engine.start(plan[0], held=True) if plan else None
+
+
+class _Runner:
+    """Keeps the last start in memory, since the leader mostly goes on."""
+
+    def __init__(self, recipe: Recipe, engine: Engine, store: Store) -> None:
+        self._recipe, self._engine, self._store = recipe, engine, store
+        self._held: dict[tuple[int, int], Descent] = {}
+
+    def run(self, job: Job, halted: Callable[[], bool]) -> None:
+        engine, descent = self._engine, self._resume(job)
+        if descent is None:
+            self._store.drop(job.trial_id, job.start)
+            engine.interrupt(job.id)
+            return
+        for step in range(job.start + 1, job.stop + 1):
+            block = descent.run(step)
+            engine.tell(job.id, step=step, sync=False, **block._asdict())
+            if math.isnan(block.value):
+                return
+            self._save(job, step, descent)
+            self._held = {(job.trial_id, step): descent}
+            if halted():
+                break
+        if step == job.stop:
+            engine.finish(job.id)
+        else:
+            engine.interrupt(job.id)
+
+    def _resume(self, job: Job) -> Descent | None:
+        """None if the checkpoint is missing or damaged."""
+        if descent := self._held.pop((job.trial_id, job.start), None):
+            return descent
+        checkpoint = self._store.find(job.trial_id, job.start)
+        if job.start and checkpoint is None:
+            return None
+        folder = self._store.root / checkpoint.name if checkpoint else None
+        return Descent(self._recipe, self._engine.trial_seed(job.trial_id), folder)
+
+    def _save(self, job: Job, step: int, descent: Descent) -> None:
+        folder = self._store.root / files.new_name(job.trial_id, step)
+        folder.mkdir()
+        descent.save(folder)
+        files.sync(folder)
+        self._store.commit(job, step, files.describe(folder))

@@ -1,0 +1,190 @@
+"""SGD-GP: where an SGD run will end (Toscano-Palmerin's thesis, 4.2), for minimisation.
+
+Near a minimum, a coordinate with curvature a has the stochastic gradient a (x - x∞) + noise, so
+
+    x[n+1] - x∞ = (1 - a λ[n]) (x[n] - x∞) - λ[n] noise,
+
+a Gaussian process. Over √λ it tends to an Ornstein-Uhlenbeck process in the time Σλ, which for
+steps of 1/n is log n. It is Markov, so conditioning on a whole path is a linear regression of the
+gradients on the iterates, and needs only running moments.
+
+Shapes: `...` is any batch of runs, d the coordinates, and s the posterior's draws.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtri, stdtrit
+
+Array: TypeAlias = NDArray[Any]
+
+FORGETTING = 2
+"""Iteration k of n weighs (k / n) ** FORGETTING, as only the recent path is near the minimum."""
+FLATTEST, STEEPEST = 0.007, 3.0
+"""The prior's ends: a Σλ over the run's later half, and about a λ, beyond which SGD is unstable."""
+GRID = 16
+DRAWS = 128
+_LEVELS = (np.arange(DRAWS) + 0.5) / DRAWS
+_TINY = 1e-150
+
+
+class Moments(NamedTuple):
+    """Weighted means and sums of centred products of a run's iterates x, gradients g and values f.
+
+    Fields are [..., d] if they involve x or g, and otherwise [..., 1].
+    """
+
+    n: Array
+    weight: Array
+    squared_weight: Array
+    x: Array
+    g: Array
+    f: Array
+    xx: Array
+    xg: Array
+    gg: Array
+    ff: Array
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(*np.zeros((len(cls._fields), 1)))
+
+    def add(self, x: Array, g: Array, f: ArrayLike, forgetting: float = FORGETTING) -> "Moments":
+        """With one more iteration, by Welford's update. x and g are [..., d], and f is [...]."""
+        dx, dg, df = x - self.x, g - self.g, np.asarray(f)[..., None] - self.f
+        n = self.n + np.ones_like(df)
+        kept = (self.n / n) ** forgetting
+        weight = kept * self.weight + 1
+        share = 1 - 1 / weight
+        return Moments(
+            n,
+            weight,
+            kept**2 * self.squared_weight + 1,
+            self.x + dx / weight,
+            self.g + dg / weight,
+            self.f + df / weight,
+            kept * self.xx + share * dx * dx,
+            kept * self.xg + share * dx * dg,
+            kept * self.gg + share * dg * dg,
+            kept * self.ff + share * df * df,
+        )
+
+    @property
+    def freedom(self) -> Array:
+        """Degrees of freedom: the effective number of iterations, less one."""
+        return np.maximum(self.weight**2 / self.squared_weight - 1, 1)
+
+
+class Forecast(NamedTuple):
+    """The 2.5%, 50% and 97.5% quantiles of a run's value, each [..., 3]."""
+
+    limit: Array
+    ahead: Array
+    """After twice as many iterations, or at the last if that is sooner."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """What the runs of one problem share.
+
+    Attributes:
+        times: The sum of the learning rates before each iterate, [iterations].
+        low: The lower bounds that iterates are projected onto, one or [d].
+        high: The upper bounds.
+        share: The share of the coordinates that are modelled, if they are a random sample.
+    """
+
+    times: Array
+    low: ArrayLike = -np.inf
+    high: ArrayLike = np.inf
+    share: float = 1.0
+
+    def forecast(self, path: Moments, x: Array, value: ArrayLike, error: ArrayLike = 0) -> Forecast:
+        """From the latest iterate x [..., d], and its value [...] with that standard error."""
+        a, slope = self.posterior(path, x)
+        room = (x - self.high)[..., None], (x - self.low)[..., None]
+        distance = np.clip(slope / a, *room)
+
+        def rise(step: Array, variance: Array | float = 0.0) -> Array:
+            """The quadratics' mean change over steps of this mean and variance, [..., s]."""
+            return (slope * step + a * (step**2 + variance) / 2).sum(-2) / self.share
+
+        # Noisy gradients show slopes on flat ground too. The values then vary less than they imply.
+        back, variance = (path.x - x)[..., None], (path.xx / path.weight)[..., None]
+        implied = ((slope + a * back) ** 2 * variance + (a * variance) ** 2 / 2).sum(-2)
+        trust = np.sqrt(np.minimum(path.ff / path.weight * self.share / (implied + _TINY), 1))
+
+        # The quadratics' error over the path behind stands for their error over the way on.
+        value, error = np.asarray(value)[..., None], np.asarray(error)[..., None]
+        misfit = path.f - value - trust * rise(back, variance)
+        normals = ndtri(_LEVELS)[_shuffles(2, seed=1)]
+        level = value + error * normals[0]
+
+        time = self._time(2 * path.n) - self._time(path.n)
+        limit = level + trust * rise(-distance) + misfit * normals[1]
+        ahead = level + trust * rise(distance * np.expm1(-a * time[..., None]))
+        return Forecast(_interval(limit), _interval(ahead))
+
+    def posterior(self, path: Moments, x: Array) -> tuple[Array, Array]:
+        """Draws of each coordinate's curvature, and of its true gradient at x, both [..., d, s].
+
+        The priors are flat in the gradient, the log curvature and the log noise. One draw has the
+        same quantile of every curvature: taken as independent, their errors would cancel.
+        """
+        a = self._curvatures(path)
+        freedom = path.freedom
+        table = np.stack([_student(nu) for nu in freedom.ravel()]).reshape(*x.shape[:-1], DRAWS)
+        error = np.sqrt(_residuals(path, a) / (path.weight * freedom)[..., None])
+        mean = path.g[..., None] + a * (x - path.x)[..., None]
+        return a, mean + error * table[..., _shuffles(x.shape[-1], seed=0)]
+
+    def _curvatures(self, path: Moments) -> Array:
+        """Quantiles of the marginal posterior, from a grid laid where each one's mass is."""
+        time = self._time(path.n) - self._time(np.ceil(path.n / 2))
+        prior = FLATTEST / time, STEEPEST * path.n / time
+        best = path.xg / (path.xx + _TINY)
+        least = _residuals(path, best[..., None])[..., 0]
+        reach = 8 * np.sqrt(least / (path.xx + _TINY) / path.freedom)
+        low = np.log(np.clip(best - reach, *prior))[..., None]
+        high = np.log(np.clip(np.maximum(best, prior[0]) + reach, *prior))[..., None]
+        grid = np.exp(low + (high - low) * (np.arange(GRID) + 0.5) / GRID)
+        log_density = -path.freedom[..., None] / 2 * np.log(_residuals(path, grid))
+        return np.exp(low + (high - low) * _quantiles(log_density))
+
+    def _time(self, n: Array) -> Array:
+        return self.times[np.minimum(n.astype(int), len(self.times)) - 1]
+
+
+def _residuals(path: Moments, a: Array) -> Array:
+    """The weighted squared residuals of the gradients about a line of each slope a, [..., d, k]."""
+    best = path.xg / (path.xx + _TINY)
+    least = np.maximum(path.gg - best * path.xg, 1e-12 * path.gg + _TINY)
+    return least[..., None] + path.xx[..., None] * (a - best[..., None]) ** 2
+
+
+def _quantiles(log_density: Array) -> Array:
+    """The quantiles [..., s] of histograms [..., GRID] on the unit interval."""
+    mass = np.exp(log_density - log_density.max(-1, keepdims=True)).reshape(-1, GRID)
+    below = np.hstack([np.zeros((len(mass), 1)), np.cumsum(mass, -1) / mass.sum(-1, keepdims=True)])
+    apart = 2 * np.arange(len(mass))[:, None]  # so that one interpolation serves every row
+    edges = np.tile(np.linspace(0, 1, GRID + 1), len(mass))
+    found = np.interp(_LEVELS + apart, (below + apart).ravel(), edges)
+    return found.reshape(*log_density.shape[:-1], DRAWS)
+
+
+def _interval(draws: Array) -> Array:
+    return np.moveaxis(np.quantile(draws, [0.025, 0.5, 0.975], axis=-1, method="hazen"), 0, -1)
+
+
+@lru_cache(maxsize=1024)
+def _student(freedom: float) -> Array:
+    return stdtrit(freedom, _LEVELS)
+
+
+@lru_cache(maxsize=8)
+def _shuffles(count: int, seed: int) -> Array:
+    """A fixed Latin hypercube, as ranks [count, s], so that equal paths get equal forecasts."""
+    return np.random.default_rng(seed).permuted(np.tile(np.arange(DRAWS), (count, 1)), axis=1)

@@ -1,0 +1,129 @@
+"""Multi-start SGD as a study: a start is a trial, and a block of its iterations is a step."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from raybo.planner.history import Estimate, History, Proposal, Record
+from raybo.planner.problem import Plans, Problem, check_count
+from raybo.sgd.rule import FIRST_STAGE, promise
+from raybo.space import Int, Values
+from raybo.space.parameters import is_number
+
+BLOCKS = 100
+"""A whole start has about this many, by default."""
+LUCK = 4
+"""An earlier value counts as this many standard errors worse: the lowest of many is lucky."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Race(Problem):
+    """Costs are in iterations. `multistart` explains the fields."""
+
+    iterations: int
+    block: int
+    margin: float
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        starts: int,
+        iterations: int,
+        budget: int,
+        block: int | None = None,
+        margin: float = 0.0,
+        seed: int | None = None,
+    ) -> "Race":
+        for name, count in (("starts", starts), ("iterations", iterations), ("budget", budget)):
+            if count is None:
+                raise ValueError(f"{name}: expected a whole number, got None")
+            check_count(name, count, least=2 if name == "iterations" else 1)
+        check_count("block", block)
+        if not (is_number(margin) and margin >= 0):
+            raise ValueError(f"margin: expected a number of 0 or more, got {margin!r}")
+        block = int(min(block or math.ceil(iterations / BLOCKS), iterations))
+        first = min(FIRST_STAGE * block, iterations)
+        if budget < starts * first:
+            raise ValueError(
+                f"budget: {starts} starts need {first} iterations each before any is judged, so "
+                f"{starts * first}, got {budget}; raise it, or lower starts or block"
+            )
+        return cls(
+            space={"start": Int(0, 10**9)},  # not `starts`, which may grow on resuming
+            max_trials=starts,
+            max_steps=math.ceil(iterations / block),
+            budget=budget,
+            seed=seed,
+            iterations=int(iterations),
+            block=block,
+            margin=margin,
+        )
+
+    def reached(self, step: int) -> int:
+        """A start's iterations after this many blocks."""
+        return min(step * self.block, self.iterations)
+
+    def price(self, values: Values, start: int, stop: int) -> float:
+        return max(self.reached(stop) - self.reached(start), 0)
+
+    def planner(self, seed: int) -> Plans:
+        return Allocator(self)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"iterations": self.iterations, "block": self.block}
+
+
+@dataclass(frozen=True)
+class Allocator:
+    """Runs every start's first stage, and then a block at a time of the most likely to succeed."""
+
+    race: Race
+
+    def propose(self, history: History, count: int) -> list[Proposal]:
+        jobs: list[Proposal] = []
+        while len(jobs) < count and (job := self._next(history)):
+            jobs.append(job)
+            history = history.assume(job)
+        return jobs
+
+    def recommend(self, history: History, context: Values) -> Estimate | None:
+        """There is no configuration to recommend."""
+        return None
+
+    def _next(self, history: History) -> Proposal | None:
+        race = self.race
+        if history.trials_left >= 1:
+            values = {"start": len(history.records) + sum(j.trial is None for j in history.pending)}
+            stop = min(FIRST_STAGE, race.steps)
+            job = Proposal(None, values, 0, stop, race.price(values, 0, stop), "initial")
+            if history.affords(job.cost):
+                return job
+        paused = [record for record in history.records if record.state == "paused"]
+        for record in self._ranked(paused, history):
+            start = record.resume
+            cost = race.price(record.values, start, start + 1)
+            if history.affords(cost):
+                return Proposal(record.id, record.values, start, start + 1, cost, "likeliest")
+        return None
+
+    def _ranked(self, paused: list[Record], history: History) -> list[Record]:
+        if not paused:
+            return []
+        best = min(_attained(record) for record in history.records if record.results)
+        ahead = np.array([_metric(record, record.step, "ahead") for record in paused])
+        scores = promise(ahead, best - self.race.margin)
+        return [paused[index] for index in np.argsort(-scores, kind="stable")]
+
+
+def _metric(record: Record, step: int, name: str) -> Any:
+    return (record.results[step].metrics or {})[name]
+
+
+def _attained(record: Record) -> float:
+    """The lowest value that a start can be trusted to have reached."""
+    results = record.results.values()
+    sure = min(result.value + LUCK * (result.noise or 0) for result in results)
+    return min(sure, record.results[record.step].value)
