@@ -4,6 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable
+from types import FrameType
 
 from raybo.runtime import files
 from raybo.runtime.home import opened
@@ -20,7 +21,7 @@ from raybo.study.views import CHECKPOINTS, Job
 def run_here(recipe: Recipe, options: Options, storage: str | os.PathLike[str]) -> Result:
     """An error in the user's functions is raised at once, and the next call redoes its block."""
     deadline = time.monotonic() + (options.timeout or math.inf)
-    with Signals() as signals, opened(recipe.race, storage) as home:
+    with _Insistent() as signals, opened(recipe.race, storage) as home:
         signals.catch()
         engine, progress = home.engine, Progress(home.engine, shown=options.progress)
         progress.say(f"the study is in {home.storage}")
@@ -54,6 +55,15 @@ def _next_job(engine: Engine) -> Job | None:
         return job
     plan = engine.plan(engine.history())
     return engine.start(plan[0], held=True) if plan else None
+
+
+class _Insistent(Signals):
+    """A second Ctrl-C doesn't wait for the block to end."""
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        super()._note(number, frame)
+        if len(self.received) > 1:
+            raise KeyboardInterrupt
 
 
 class _Runner:

@@ -96,7 +96,8 @@ class Allocator:
     def _next(self, history: History) -> Proposal | None:
         race = self.race
         if history.trials_left >= 1:
-            values = {"start": len(history.records) + sum(j.trial is None for j in history.pending)}
+            promised = sum(job.trial is None for job in history.pending)
+            values: Values = {"start": len(history.records) + promised}
             stop = min(FIRST_STAGE, race.steps)
             job = Proposal(None, values, 0, stop, race.price(values, 0, stop), "initial")
             if history.affords(job.cost):

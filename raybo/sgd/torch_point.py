@@ -12,10 +12,10 @@ from raybo.sgd.points import Loss
 
 class TorchPoint:
     def __init__(self, first: Tensor | torch.nn.Module) -> None:
-        self.parameters = first
         if isinstance(first, Tensor):
-            self.parameters = first.detach().clone().requires_grad_(first.is_floating_point())
-        tensors = [self.parameters] if isinstance(self.parameters, Tensor) else first.parameters()
+            first = first.detach().clone().requires_grad_(first.is_floating_point())
+        self.parameters = first
+        tensors = [first] if isinstance(first, Tensor) else first.parameters()
         self._tensors = [tensor for tensor in tensors if tensor.requires_grad]
         if not self._tensors:
             raise TypeError(f"init: expected floating-point parameters to train, got {first!r}")

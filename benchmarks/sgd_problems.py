@@ -1,0 +1,114 @@
+"""The problems of the thesis's section 4.4, negated to be minimised, and SGD paths on them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from raybo.sgd.model import Array, Model
+
+
+def concave(x: Array) -> tuple[Array, Array]:
+    return x[..., 0] ** 2 / 2, x
+
+
+def multimodal(x: Array) -> tuple[Array, Array]:
+    height, wave = 3 * x - 1.4, np.sin(18 * x)
+    return (height * wave)[..., 0], 3 * wave + 18 * height * np.cos(18 * x)
+
+
+def vanishing(x: Array) -> tuple[Array, Array]:
+    height, bump = x + np.sin(x), np.exp(-(x**2))
+    return -(height * bump)[..., 0], (2 * x * height - 1 - np.cos(x)) * bump
+
+
+def rosenbrock(x: Array) -> tuple[Array, Array]:
+    head, valley = x[..., :-1], x[..., 1:] - x[..., :-1] ** 2
+    gradient = np.zeros_like(x)
+    gradient[..., :-1] = -400 * head * valley - 2 * (1 - head)
+    gradient[..., 1:] += 200 * valley
+    return (100 * valley**2 + (1 - head) ** 2).sum(-1), gradient
+
+
+@dataclass(frozen=True)
+class Paths:
+    """SGD runs, as [iterations, seeds, starts], and then the coordinates of x and g."""
+
+    x: Array
+    g: Array
+    observed: Array
+    true: Array
+
+    def first(self, starts: int) -> "Paths":
+        return Paths(*(field[:, :, :starts] for field in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """A function, which gives values [...] and gradients [..., d], and how SGD runs on it.
+
+    Step n has the learning rate `rate / n`. `curvature` is about the function's largest, and every
+    coordinate of the global minimum is `optimum`.
+    """
+
+    function: Callable[[Array], tuple[Array, Array]]
+    low: float
+    high: float
+    optimum: float
+    curvature: float
+    starts: int
+    rate: float = 1.0
+    dim: int = 1
+    gradient_noise: float = 1.0
+    value_noise: float = 0.0
+
+    @property
+    def minimum(self) -> float:
+        return float(self.function(np.full(self.dim, self.optimum))[0])
+
+    def model(self, iterations: int) -> Model:
+        times = np.cumsum([0, *(self.rate / np.arange(1, iterations))])
+        return Model(times, self.low, self.high)
+
+    def paths(self, seeds: Sequence[int], iterations: int) -> Paths:
+        """Every rule sees the same paths, and chooses only how far to follow each."""
+        rngs = [np.random.default_rng(seed) for seed in seeds]
+        x = np.array([rng.uniform(self.low, self.high, (self.starts, self.dim)) for rng in rngs])
+        shape = (iterations, self.starts, self.dim + 1)
+        rows = []
+        for n, noise in enumerate(np.stack([rng.normal(size=shape) for rng in rngs], 1), start=1):
+            value, g = self.function(x)
+            g = g + self.gradient_noise * noise[..., 1:]
+            rows.append((x, g, value + self.value_noise * noise[..., 0], value))
+            x = self._step(x, self.rate / n * g)
+        return Paths(*map(np.array, zip(*rows, strict=True)))
+
+    def limits(self, paths: Paths) -> Array:
+        """Each run's last value, if SGD goes on to iteration 5,000 and exact descent follows."""
+        rng, x = np.random.default_rng(len(paths.x)), paths.x[-1]
+        for n in range(len(paths.x), 5000):
+            g = self.function(x)[1] + self.gradient_noise * rng.normal(size=x.shape)
+            x = self._step(x, self.rate / n * g)
+        velocity = np.zeros_like(x)
+        for _ in range(10_000):
+            velocity = 0.8 * velocity + self.function(x)[1] / self.curvature
+            x = self._step(x, velocity)
+        return self.function(x)[0]
+
+    def _step(self, x: Array, step: Array) -> Array:
+        return np.clip(x - step, self.low, self.high)
+
+
+# On these two, steps of 1 / n bounce between the bounds, so they take 0.003 / n: of 1, 0.3, 0.1,
+# ... 0.0003, the rate at which equal allocation does best.
+_MULTIMODAL = Landscape(multimodal, 0, 1.2, 0.966085804, 2000, starts=20, rate=0.003)
+_NOISE = math.sqrt(0.1)
+LANDSCAPES = {
+    "concave": Landscape(concave, -10, 10, 0, 1, starts=9),
+    "multimodal": _MULTIMODAL,
+    "vanishing": Landscape(vanishing, -10, 10, 0.679578660, 10, starts=20, gradient_noise=10),
+    "rosenbrock": Landscape(rosenbrock, -2.048, 2.048, 1, 1500, 30, 0.003, 20, _NOISE, _NOISE),
+    # Not in the thesis: the first stage no longer shows which basin is best.
+    "multimodal-slow": replace(_MULTIMODAL, rate=0.001),
+}

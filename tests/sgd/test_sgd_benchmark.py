@@ -1,0 +1,53 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+from scipy.special import softmax
+
+from benchmarks.multistart import speed_up
+from benchmarks.sgd_problems import LANDSCAPES
+from benchmarks.sgd_rules import DECAY_GRID, RULES, decay_forecasts, replay
+
+
+@pytest.mark.parametrize("name", LANDSCAPES)
+def test_gradients_and_minima(name):
+    problem = LANDSCAPES[name]
+    points = np.random.default_rng(0).uniform(problem.low, problem.high, (5000, problem.dim))
+    x = points[0] / 3
+    numeric = approx_fprime(x, lambda x: problem.function(x)[0], 1e-7)
+    assert problem.function(x)[1] == pytest.approx(numeric, rel=1e-4, abs=1e-4)
+    assert problem.function(points)[0].min() >= problem.minimum
+    assert problem.function(np.full(problem.dim, problem.optimum))[1] == pytest.approx(0, abs=1e-6)
+
+
+def test_the_decay_model_is_its_dense_gaussian_process():
+    n, seen = np.arange(1, 31), 10
+    values = 2 + np.exp(-0.3 * n) + 0.01 * np.random.default_rng(0).normal(size=30)
+    y, fits = values[:seen] - values[0], []
+    for alpha, beta, noise in itertools.product(*DECAY_GRID):
+        kernel = 1e3 + (beta / (n[:, None] + n + beta)) ** alpha  # a wide prior on the limit
+        covariance = kernel[:seen, :seen] + noise * np.eye(seen)
+        solved = np.linalg.solve(covariance, y)
+        likelihood = -(np.linalg.slogdet(covariance)[1] + (seen - 1) * np.log(y @ solved)) / 2
+        fits.append([likelihood, 1e3 * solved.sum(), kernel[2 * seen - 1, :seen] @ solved])
+    fits = np.array(fits)
+    means = values[0] + softmax(fits[:, 0]) @ fits[:, 1:]
+    assert decay_forecasts(values)[seen - 1, :, 1] == pytest.approx(means, abs=1e-3)
+
+
+def test_speed_up_compares_iterations_to_the_same_regret():
+    slow = np.linspace(1, 0, 101)
+    fast = 1 - 4 * (1 - slow)
+    assert (speed_up(fast, slow), speed_up(slow, fast)) == (4, 0.25)
+
+
+@pytest.mark.parametrize(("name", "seeds"), [("multimodal", 40), ("rosenbrock", 6)])
+def test_the_rule_needs_a_third_of_equal_allocations_iterations(name, seeds):
+    problem = LANDSCAPES[name]
+    paths = problem.paths(range(seeds), 105)
+    ours, equal = (
+        np.log(replay(paths, RULES[rule](problem, paths), 100) - problem.minimum + 1e-12).mean(0)
+        for rule in ("raybo", "equal")
+    )
+    assert speed_up(ours, equal) > 3
