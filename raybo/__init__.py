@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 from raybo.runtime.result import Result
 from raybo.runtime.trial import RunningTrial
 from raybo.space import Choice, Float, Int
+from raybo.space.constraints import Linear, Metric, Simplex
+from raybo.space.variables import Weighted
 from raybo.study.study import Study
 from raybo.study.views import Best, Job, Recommendation, Trial
 
@@ -34,11 +36,15 @@ __all__ = [
     "Float",
     "Int",
     "Job",
+    "Linear",
+    "Metric",
     "Recommendation",
     "Result",
     "RunningTrial",
+    "Simplex",
     "Study",
     "Trial",
+    "Weighted",
     "maximize",
     "minimize",
     "multistart",

@@ -4,9 +4,10 @@ import numpy as np
 import torch
 
 import raybo
-from raybo.model.gp import GP, Data, Fit
+from raybo.model.gp import GP, Data
 from raybo.model.isolation import tensor
 from raybo.planner.layout import Layout
+from raybo.planner.priors import objective_kernel
 from raybo.planner.problem import Problem
 
 SHARE = {"fidelities": {"data": raybo.Float(0.05, 1)}}
@@ -34,12 +35,11 @@ def small_gp(kind="plain", *, dimensions=2, count=10, seed=0):
     """A layout, a model, data, and hyperparameters drawn near their priors' modes."""
     rng = np.random.default_rng(seed)
     layout = Layout(Problem(space=cube(dimensions), **KINDS[kind]))
-    model = GP(layout.kernel())
+    model = GP(objective_kernel(layout))
     rows = random_rows(layout, rng, count)
     values = (5 * rows[:, :dimensions]).sin().sum(-1) + tensor(rng.normal(0, 0.1, count))
     data = Data(rows, values, torch.full_like(values, torch.nan))
-    modes = torch.cat([p.detach().flatten() for p in model.parameters()]).numpy()
-    return layout, model, data, Fit(modes + rng.normal(0, 0.3, len(modes)), count, count)
+    return layout, model, data, model.initial + rng.normal(0, 0.3, len(model.initial))
 
 
 def dense(model, rows, values, queries):

@@ -13,9 +13,11 @@ from raybo.model.posterior import Posterior
 
 @dataclass(frozen=True)
 class ExpectedImprovement:
-    """Over the best posterior mean among observed rows, averaged over fantasies."""
+    """Averaged over beliefs."""
 
     posterior: Posterior
+    best: Tensor
+    """What each belief has to improve on. [F]"""
 
     def screen(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
         inner = candidates.targets()[:, :0]
@@ -23,8 +25,8 @@ class ExpectedImprovement:
 
     def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
         posterior, rows = self.posterior, candidates.targets()[:, 0]
-        std = posterior.variance(rows).sqrt()[:, None]
-        z = (posterior.means(rows) - posterior.means(posterior.rows).amax(0)) / std
+        std = posterior.variances(rows).sqrt()
+        z = (posterior.means(rows) - self.best) / std
         tail = log_tail(z.abs())  # E[(z + Z)+] = z+ + E[(Z - |z|)+]
         logs = std.log() + torch.where(z > 0, (z.abs() + tail.clamp_min(-50).exp()).log(), tail)
         return logs.logsumexp(1) - math.log(logs.shape[1])

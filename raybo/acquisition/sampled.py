@@ -1,7 +1,8 @@
 """Knowledge gradient of a vector observation, by quasi-Monte Carlo.
 
 This is q-KG (Wu and Frazier 2016) when the rows are different configurations, taKG when they are
-points of one trace, and taKG∅ when the trace's zero-fidelity rows are free (Wu et al. 2019).
+points of one trace, taKG∅ when the trace's zero-fidelity rows are free (Wu et al. 2019), and d-KG
+when some are derivatives (Wu et al. 2017).
 """
 
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ class SampledKG:
     surprises: Tensor
     """N samples, their N mirror images, and their N baselines. [3N, q]"""
     fantasies: Tensor
-    """The fantasy that each belongs to, one-hot. [3N, F]"""
+    """The belief that each belongs to, one-hot. [3N, F]"""
 
     @classmethod
     def of(
@@ -40,9 +41,10 @@ class SampledKG:
         rng: np.random.Generator,
         pairs: int = 16,
     ) -> Self:
+        count = posterior.beliefs
+        pairs += -pairs % count
         sample = normals(pairs, like.observed.shape[1], rng)
         base = sample * (torch.arange(sample.shape[1]) < like.free)
-        count = posterior.weights.shape[1]
         fantasies = torch.eye(count, dtype=sample.dtype)[rng.permutation(pairs) % count]
         surprises = torch.cat([sample, 2 * base - sample, base])
         return cls(posterior, target, surprises, fantasies.repeat(3, 1))
@@ -66,8 +68,12 @@ class SampledKG:
     def _after(self, candidates: Candidates, own: Tensor, shared: Tensor) -> Tensor:
         """Each line's mean after each sample. [C, L, 3N]"""
         means, slopes = self.posterior.update(candidates.rows(), own, shared)
-        weights = torch.cat([self.fantasies, self.surprises], 1)
-        return torch.cat([means, slopes], -1) @ weights.T
+        surprises = self.surprises
+        if slopes.shape[2] > 1:
+            surprises = (self.fantasies[:, :, None] * surprises[:, None]).flatten(1)
+        return (
+            torch.cat([means, slopes.flatten(2)], -1) @ torch.cat([self.fantasies, surprises], 1).T
+        )
 
 
 def _gain(best: Tensor) -> Tensor:

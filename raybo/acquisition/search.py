@@ -1,39 +1,58 @@
 """Local search over configurations: for the posterior's peak, and for the best candidate."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from raybo.acquisition.candidates import Acquisition, Candidates, join
+from raybo.acquisition.candidates import Acquisition, Candidates
 from raybo.model.isolation import tensor
-from raybo.model.posterior import Posterior
 from raybo.space import Space
 from raybo.space.parameters import Array
 
-_STEPS = 24
-_FIRST_RATE, _LAST_RATE = 0.05, 0.004
+_RATES = np.geomspace(0.05, 0.004, 24)
+_FINE_RATES = np.geomspace(0.05, 1e-4, 48)
 
 
-def snap(space: Space, rows: Tensor) -> Tensor:
-    """The nearest rows whose configurations can be run. [..., D]"""
-    flat = rows.reshape(-1, rows.shape[-1]).numpy().copy()
-    flat[:, : space.width] = space.snap(flat[:, : space.width])
-    return tensor(flat).view(rows.shape)
+@dataclass(frozen=True)
+class Slides:
+    """The K columns of observed tails that move along with a candidate's configuration."""
+
+    columns: list[int]
+    rows: Tensor
+    """Which of one configuration's k rows each column moves in. The last has all. [k, K]"""
+    least: Tensor
+    """Each column's lower end; the upper is 1. [K]"""
+
+    def get(self, candidates: Candidates) -> Tensor:
+        """[C, P, K]"""
+        return candidates.observed[:, len(self.rows) - 1 :: len(self.rows), self.columns]
+
+    def put(self, candidates: Candidates, settings: Tensor) -> Candidates:
+        observed = candidates.observed.unflatten(1, (-1, len(self.rows))).clone()
+        was = observed[..., self.columns]
+        observed[..., self.columns] = torch.where(self.rows, settings[:, :, None], was)
+        return replace(candidates, observed=observed.flatten(1, 2))
 
 
-def climb_mean(
-    posterior: Posterior, space: Space, starts: Tensor, fantasies: Tensor, tail: Tensor
-) -> Tensor:
-    """From each start [S, W], the runnable local peak of its fantasy's [S] mean. [S, W]"""
+def snap(space: Space, points: Tensor, otherwise: Tensor) -> Tensor:
+    """The nearest points that can be run; where there is none, `otherwise`. [..., W]"""
+    snapped = space.snap(points.reshape(-1, space.width).numpy().copy())
+    inside = torch.as_tensor(space.contains(snapped)).view(*points.shape[:-1], 1)
+    return tensor(snapped).view(points.shape).where(inside, otherwise)
 
-    def heights(points: Tensor) -> Tensor:
-        return posterior.means(join(points, tail)).gather(1, fantasies[:, None])[:, 0]
 
-    def climb(points: Tensor, mask: Array) -> Tensor:
+def climb(heights: Callable[[Tensor], Tensor], space: Space, starts: Tensor) -> Tensor:
+    """From each start [S, W], the runnable local peak of its own entry of `heights` [S]."""
+
+    def ascend(points: Tensor, mask: Array) -> Tensor:
+        if space.constrained:
+            moved = _adam(heights, space, points, tensor(mask), 0.0, _FINE_RATES)
+            return snap(space, moved, points)
+
         def loss(flat: Array) -> tuple[float, Array]:
             moved = tensor(flat).view(points.shape).requires_grad_()
             with torch.enable_grad():
@@ -45,12 +64,12 @@ def climb_mean(
         options = {"maxfun": 40, "ftol": 1e-10}
         bounds = [(0, 1)] * flat.size
         found = minimize(loss, flat, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return snap(space, tensor(found.x).view(points.shape))
+        return snap(space, tensor(found.x).view(points.shape), points)
 
-    peaks = climb(starts, space.ordered())
+    peaks = ascend(starts, space.ordered())
     smooth = space.ordered(continuous=True)
     if 0 < smooth.sum() < space.ordered().sum():  # rounding moved the floats' optimum
-        peaks = climb(peaks, smooth)
+        peaks = ascend(peaks, smooth)
     return peaks.where((heights(peaks) >= heights(starts))[:, None], starts)
 
 
@@ -59,43 +78,85 @@ def refine(
     space: Space,
     candidates: Candidates,
     inner: Tensor,
-    tail: Tensor,
-    log_weight: Callable[[Tensor], Tensor] | None = None,
+    *,
+    pinned: Tensor | None = None,
+    slides: Slides | None = None,
+    log_weight: Callable[[Candidates], Tensor] | None = None,
 ) -> tuple[Candidates, Tensor]:
     """Move candidates and their inner targets uphill together, then snap both to the space.
 
-    Categories stay as they are, and so do inner targets whose tail is not `tail`.
-    `log_weight` maps points [C, P, W] to a term [C] to add to the objective.
+    Categories stay as they are, and so do the inner targets that are `pinned` [C, J].
+    `log_weight` gives a term [C] to add to the objective.
     """
     count, width = candidates.points.shape[1:]
     tails = inner[..., width:]
-    position = torch.cat([candidates.points, inner[..., :width]], 1)
-    movable = torch.ones_like(position) * tensor(space.ordered())
-    movable[:, count:] *= (tails == tail).all(-1, keepdim=True)
+    start = torch.cat([candidates.points, inner[..., :width]], 1)
+    position, movable = start, torch.ones_like(start) * tensor(space.ordered())
+    if pinned is not None:
+        movable[:, count:] *= ~pinned[..., None]
+    least = start.new_zeros(width)
+    if slides:
+        settings, below = slides.get(candidates), (0, 0, 0, inner.shape[1])
+        position = torch.cat([position, torch.nn.functional.pad(settings, below)], -1)
+        movable = torch.cat([movable, torch.nn.functional.pad(settings * 0 + 1, below)], -1)
+        least = torch.cat([least, slides.least])
+
+    def unpack(points: Tensor, settings: Tensor) -> tuple[Candidates, Tensor]:
+        moved = replace(candidates, points=points[:, :count])
+        moved = slides.put(moved, settings[:, :count]) if slides else moved
+        return moved, torch.cat([points[:, count:], tails], -1)
 
     def objective(position: Tensor) -> Tensor:
-        points = position[:, :count]
-        moved = replace(candidates, points=points)
-        value = acquisition.objective(moved, join(position[:, count:], tails))
-        return value if log_weight is None else value + log_weight(points)
+        moved, inner = unpack(position[..., :width], position[..., width:])
+        value = acquisition.objective(moved, inner)
+        return value if log_weight is None else value + log_weight(moved)
 
-    if movable.any():
-        position = snap(space, _adam(objective, position, movable))
-    return replace(candidates, points=position[:, :count]), join(position[:, count:], tails)
+    if not movable.any():
+        return candidates, inner
+    position = _adam(objective, space, position, movable, least, _RATES)
+    return unpack(snap(space, position[..., :width], start), position[..., width:])
 
 
-def _adam(objective: Callable[[Tensor], Tensor], position: Tensor, movable: Tensor) -> Tensor:
-    """Projected ascent in the cube. Written out: `torch.optim` takes seconds to import."""
+def _adam(
+    objective: Callable[[Tensor], Tensor],
+    space: Space,
+    position: Tensor,
+    movable: Tensor,
+    least: Tensor | float,
+    rates: Array,
+) -> Tensor:
+    """Projected ascent. Written out: `torch.optim` takes seconds to import."""
     first, second = torch.zeros_like(position), torch.zeros_like(position[..., :1])
-    for step, rate in enumerate(np.geomspace(_FIRST_RATE, _LAST_RATE, _STEPS), 1):
-        position = position.detach().requires_grad_()
+    for step, rate in enumerate(rates, 1):
+        here = position.detach().requires_grad_()
         with torch.enable_grad():
-            total = objective(position).sum()
-        gradient = torch.autograd.grad(total, position)[0].nan_to_num(0, 0, 0) * movable
-        blocked = (position <= 0) & (gradient < 0) | (position >= 1) & (gradient > 0)
+            total = objective(here).sum()
+        gradient = torch.autograd.grad(total, here)[0].nan_to_num(0, 0, 0) * movable
+        blocked = (position <= least) & (gradient < 0) | (position >= 1) & (gradient > 0)
         gradient = gradient.masked_fill(blocked, 0)
+        if space.constrained:
+            gradient = _along(space, position, gradient)
         first.lerp_(gradient, 0.4)
         second.lerp_(gradient.square().mean(-1, keepdim=True), 0.2)
         move = first / (1 - 0.6**step) / ((second / (1 - 0.8**step)).sqrt() + 1e-30)
-        position = (position.detach() + rate * move).clamp(0, 1)
+        moved = (position + rate * move).clamp_max(1).clamp_min(least)
+        position = _within(space, position, moved) if space.constrained else moved
     return position
+
+
+def _along(space: Space, position: Tensor, gradient: Tensor) -> Tensor:
+    """Less what pushes against a linear constraint, which would otherwise set the step's size."""
+    scale = 1e-6 / gradient.abs().amax(-1, keepdim=True).clamp_min(1e-100)
+    pushed = position + scale * gradient
+    points = pushed[..., : space.width]
+    points.copy_(tensor(space.project(points.flatten(0, -2).numpy())).view(points.shape))
+    return (pushed - position) / scale
+
+
+def _within(space: Space, position: Tensor, moved: Tensor) -> Tensor:
+    """A step that the constraints can't be met after is not taken."""
+    points = moved[..., : space.width]
+    ends = space.project(points.flatten(0, -2).numpy())
+    inside = torch.as_tensor(space.contains(ends)).view(*points.shape[:-1], 1)
+    points.copy_(tensor(ends).view(points.shape).where(inside, position[..., : space.width]))
+    return moved

@@ -1,11 +1,16 @@
 """A GPyTorch kernel as a plain function of tensors.
 
 On the small matrices of the hot loop, GPyTorch's lazy operators cost more than the arithmetic.
+
+To evaluate H sets of hyperparameters at once, each is given the shape [H, 1, 1, size] and rows have
+one batch axis. So frozen kernels must use hyperparameters only by broadcasting.
 """
 
+import copy
 import math
 import operator
 from functools import reduce, singledispatch
+from typing import Any
 
 import torch
 from gpytorch.kernels import (
@@ -26,6 +31,57 @@ def freeze(kernel: Kernel) -> Covariance:
     """The kernel at its present hyperparameters. Made with autograd on, it is differentiable
     in them. A kind that has no fast form here is called through GPyTorch."""
     return lambda left, right: kernel(left, right).to_dense()
+
+
+class RowKernel(Kernel):
+    """A kernel that is defined by its frozen form, on whole rows."""
+
+    def frozen(self) -> Covariance:
+        raise NotImplementedError
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        if diag:
+            return self.frozen()(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
+        return self.frozen()(x1, x2)
+
+
+class ForeignKernel(RowKernel):
+    """A copy of the user's kernel, over the first `width` columns. GPyTorch evaluates it."""
+
+    def __init__(self, kernel: Kernel, width: int) -> None:
+        super().__init__()
+        self.foreign, self.width = copy.deepcopy(kernel).double(), width
+        self._pattern = (copy.deepcopy(self.foreign),)  # in a tuple, so that it isn't fitted
+
+    def frozen(self) -> Covariance:
+        if torch.is_grad_enabled():
+            return self._plain(self.foreign)
+        pairs = zip(self._pattern[0].parameters(), self.foreign.parameters(), strict=True)
+        counts = [len(now) for was, now in pairs if now.shape != was.shape]
+        if not counts:
+            return self._plain(self._copy(None))
+        each = [self._plain(self._copy(sample)) for sample in range(counts[0])]
+        return lambda left, right: torch.stack([kernel(left, right) for kernel in each])
+
+    def _copy(self, sample: int | None) -> Kernel:
+        kernel = copy.deepcopy(self._pattern[0])
+        for new, now in zip(kernel.parameters(), self.foreign.parameters(), strict=True):
+            new.data = (now if sample is None else now[sample]).detach().reshape(new.shape).clone()
+            new.requires_grad_(False)
+        return kernel
+
+    def _plain(self, kernel: Kernel) -> Covariance:
+        def covariance(left: Tensor, right: Tensor) -> Tensor:
+            batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+            left, right = (r[..., : self.width].expand(*batch, -1, -1) for r in (left, right))
+            return kernel(left, right).to_dense()
+
+        return covariance
+
+
+@freeze.register
+def _(kernel: RowKernel) -> Covariance:
+    return kernel.frozen()
 
 
 @freeze.register
@@ -73,7 +129,7 @@ def _(kernel: MaternKernel) -> Covariance:
 
 def _distance(kernel: Kernel, factor: float) -> Covariance:
     """`factor` times the distance in lengthscales."""
-    inverse = factor / kernel.lengthscale[0]
+    inverse = factor / kernel.lengthscale
     columns = slice(None) if kernel.active_dims is None else kernel.active_dims.tolist()
     if isinstance(columns, list) and columns == list(range(columns[0], columns[-1] + 1)):
         columns = slice(columns[0], columns[-1] + 1)

@@ -1,8 +1,9 @@
-"""The GPyTorch model, and its MAP fit."""
+"""The GPyTorch model: what its hyperparameters are, and what follows from a choice of them."""
 
-import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import gpytorch
 import numpy as np
@@ -10,23 +11,26 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.priors import NormalPrior
-from scipy.optimize import minimize
 from torch import Tensor
 
+from raybo.model.derivatives import Directions
 from raybo.model.frozen import freeze
 from raybo.model.isolation import tensor
-from raybo.model.kernels import on_log_scale, with_prior
-from raybo.model.posterior import Posterior, cholesky
+from raybo.model.kernels import add_positive, on_log_scale, with_prior
+from raybo.model.parametric import Expansion
+from raybo.model.posterior import Posterior, Prior, cholesky
 from raybo.space.parameters import Array
 
-logger = logging.getLogger(__name__)
-
 _LEAST_NOISE = 1e-9
-_BOUNDS = {"raw_noise": (_LEAST_NOISE, 4.0), "raw_lengthscale": (0.01, 200.0)}
+_BOUNDS = {
+    "raw_noise": (_LEAST_NOISE, 4.0),
+    "raw_slope_noise": (_LEAST_NOISE, 1e3),
+    "raw_lengthscale": (0.01, 200.0),
+}
 _OTHER_BOUNDS = (1e-5, 1e4)
-_ALWAYS_REFIT_BELOW = 64
-_REFIT_GROWTH = 1.15
-_RESTART_GROWTH = 1.5
+_FOREIGN_SPREAD = 2.0
+_MOST_ENTRIES = 2**22
+"""Of the covariance matrices that are held at once."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Data:
     known_noise: Tensor
     """Each one's noise variance; NaN where it is to be learned. [n]"""
     real: int | None = None
-    """How many come before any stand-ins, whose noise says nothing of a measurement's."""
+    """How many measured values come first, before any derivatives and stand-ins."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -49,44 +53,109 @@ class Data:
         return torch.where(self.known_noise.isnan(), learned, self.known_noise + _LEAST_NOISE)
 
 
-@dataclass(frozen=True)
-class Fit:
-    """Fitted hyperparameters, and how much had been seen at the last fit and fresh start."""
-
-    vector: Array
-    seen: int
-    restarted: int
-
-
 class GP(gpytorch.models.ExactGP):
-    """A constant mean, a kernel and learned noise. It keeps neither data nor a fit."""
+    """A mean, a kernel and noise. It keeps neither data nor a fit.
 
-    def __init__(self, kernel: Kernel, noise: float = 1e-2, noise_spread: float = 3.0) -> None:
+    Hyperparameters come as a vector [P] of their raw values, or as several [H, P].
+
+    Args:
+        kernel: Its hyperparameters have `with_prior`'s priors, unless they are a user's.
+        noise: The mode of the noise variance's prior.
+        noise_spread: That prior's width, in logs.
+        directions: Of the rows that observe derivatives. Each partial has its own noise.
+        trend: Added to the constant mean.
+        noise_shape: Added to the log of the noise variance.
+        priors: If not, the loss is the likelihood's alone.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        noise: float = 1e-2,
+        noise_spread: float = 3.0,
+        *,
+        directions: Directions | None = None,
+        trend: Expansion | None = None,
+        noise_shape: Expansion | None = None,
+        priors: bool = True,
+    ) -> None:
         likelihood = GaussianLikelihood(noise_constraint=on_log_scale())
         with_prior(likelihood.noise_covar, "noise", noise, noise_spread)
         super().__init__(None, None, likelihood)
         prior = NormalPrior(tensor(0.0), tensor(3.0), validate_args=False)
         self.mean_module = gpytorch.means.ConstantMean().double()
         self.mean_module.register_prior("constant_prior", prior, lambda module: module.constant)
-        self.covar_module = kernel
-        self._free = list(self.parameters())
-        # Every prior's log density is a parabola in the raw parameter, around where that starts.
-        self._initial = torch.cat([p.detach().flatten() for p in self._free]).numpy()
-        priors = {name: prior for name, _, prior, *_ in self.named_priors()}
-        names = [name for name, p in self.named_parameters() for _ in range(p.numel())]
-        self._spreads = np.array(
-            [float(priors[f"{n.replace('raw_', '')}_prior"].scale) for n in names]
-        )
-        self._bounds = list(map(_bounds, names))
+        self.covar_module, self.trend, self.noise_shape = kernel, trend, noise_shape
+        self.directions = directions or Directions()
+        if self.directions:
+            add_positive(likelihood, "slope_noise", 0.5, 3.0, len(self.directions))
+        free = {name: p for name, p in self.named_parameters() if p.requires_grad}
+        self._free, self._shapes = list(free.values()), [p.shape for p in free.values()]
+        self.initial = torch.cat([p.detach().flatten() for p in self._free]).numpy()
+        named = {name: rest for name, *rest in self.named_priors()}
+        self._foreign = [named[name][:3] for name in named if priors and _is_foreign(name)]
+        spreads, bounds = [], []
+        for name, parameter in free.items():
+            # Our priors' log densities are parabolas in the raw parameter, around where it starts.
+            own = named.get(f"{name.replace('raw_', '')}_prior")
+            if not _is_foreign(name):
+                spreads += [float(own[1].scale) if own else math.inf] * parameter.numel()
+            else:
+                spreads += [math.inf if own else _FOREIGN_SPREAD] * parameter.numel()
+            bounds += [_bounds(name)] * parameter.numel()
+        self.spreads = np.array(spreads) if priors else np.full(len(spreads), math.inf)
+        self.bounds = np.array(bounds)
 
     def forward(self, rows: Tensor) -> gpytorch.distributions.MultivariateNormal:
-        mean, covariance = self.mean_module(rows), self.covar_module(rows)
-        return gpytorch.distributions.MultivariateNormal(mean, covariance)
+        return gpytorch.distributions.MultivariateNormal(
+            self._prior().mean(rows), self.covar_module(rows)
+        )
 
     def load(self, vector: Array) -> None:
-        pieces = tensor(vector.copy()).split([p.numel() for p in self._free])
-        for parameter, piece in zip(self._free, pieces, strict=True):
-            parameter.data = piece.view_as(parameter)
+        pieces = tensor(vector.copy()).split([shape.numel() for shape in self._shapes], -1)
+        for parameter, shape, piece in zip(self._free, self._shapes, pieces, strict=True):
+            parameter.data = piece.view(shape) if vector.ndim == 1 else piece[:, None, None]
+
+    def _prior(self, noise_shape: Tensor | None = None) -> Prior:
+        """At the loaded hyperparameters. It is for rows [B, a, D] if they are several."""
+        directions, trend, shape = self.directions, self.trend, self.noise_shape
+        constant, level = self.mean_module.raw_constant + 0, self.likelihood.noise
+        slopes = self.likelihood.raw_slope_noise.exp() if directions else None
+        coefficients = trend.raw_coefficients + 0 if trend else None
+        if shape and noise_shape is None:
+            noise_shape = shape.raw_coefficients + 0
+
+        def mean(rows: Tensor) -> Tensor:
+            mean = constant * directions.is_value(rows)[..., None]
+            return (mean + _dot(trend.basis(rows), coefficients) if trend else mean)[..., 0]
+
+        def noise(rows: Tensor) -> Tensor:
+            noise = level * directions.is_value(rows)[..., None]
+            if directions:
+                noise = noise + _dot(directions.of(rows).square(), slopes)
+            return (noise * _dot(shape.basis(rows), noise_shape).exp() if shape else noise)[..., 0]
+
+        return Prior(freeze(self.covar_module), mean, noise)
+
+    def _stacked(self, vectors: Array, noise_shape: Tensor | None = None) -> Prior:
+        self.load(vectors)
+        prior = self._prior(noise_shape)
+        self.load(vectors[0])
+
+        def kernel(left: Tensor, right: Tensor) -> Tensor:
+            if right.dim() == 2:
+                flat = prior.kernel(left.flatten(0, -2)[None], right[None])
+                return flat.reshape(len(flat), *left.shape[:-1], len(right))
+            batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+            left, right = (r.expand(*batch, -1, -1).flatten(0, -3) for r in (left, right))
+            return prior.kernel(left, right).unflatten(1, batch)
+
+        def flattened(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+            return lambda rows: function(rows.flatten(0, -2)[None]).reshape(
+                len(vectors), *rows.shape[:-1]
+            )
+
+        return Prior(kernel, flattened(prior.mean), flattened(prior.noise))
 
     def loss(self, vector: Array, data: Data) -> tuple[float, Array]:
         """The negative log posterior of the hyperparameters, up to a constant, and its gradient.
@@ -96,63 +165,97 @@ class GP(gpytorch.models.ExactGP):
         """
         self.load(vector)
         with torch.enable_grad():
-            constant = self.mean_module.constant
-            covariance = freeze(self.covar_module)(data.rows, data.rows)
-            covariance = covariance + data.noises(self.likelihood.noise).diag()
-        factor = cholesky(covariance.detach())
-        residual = data.values - constant.detach()
+            prior = self._prior()
+            parts = [prior.kernel(data.rows, data.rows), data.noises(prior.noise(data.rows))]
+            parts += [prior.mean(data.rows), *self._foreign_penalties()]
+        covariance, noises, mean, *penalties = (part.detach() for part in parts)
+        factor = cholesky(covariance + noises.diag())
+        residual = data.values - mean
         a = torch.cholesky_solve(residual[:, None], factor)[:, 0]
-        outer = (torch.cholesky_inverse(factor) - torch.outer(a, a)) / 2
-        gradients = torch.autograd.grad([covariance, constant], self._free, [outer, -a.sum()])
+        outer = torch.cholesky_inverse(factor).addr_(a, a, beta=0.5, alpha=-0.5)
+        seeds = [outer, outer.diagonal(), -a, *map(torch.ones_like, penalties)]
+        gradients = torch.autograd.grad(parts, self._free, seeds, materialize_grads=True)
         gradient = torch.cat([g.flatten() for g in gradients]).numpy()
-        away = (vector - self._initial) / self._spreads
-        loss = float(residual @ a / 2 + factor.diagonal().log().sum()) + away @ away / 2
-        return loss, gradient + away / self._spreads
-
-    def fit(self, data: Data, last: Fit | None = None, seen: int | None = None) -> Fit:
-        """Go on from the `last` fit, if `seen`, a count of results, has grown enough to matter.
-
-        Now and then a fresh start competes, since an early fit can be a poor local optimum.
-        If every start fails, the last hyperparameters stay, or else the priors' modes.
-        """
-        seen = len(data) if seen is None else seen
-        if last is not None:
-            enough = last.seen * _REFIT_GROWTH if seen >= _ALWAYS_REFIT_BELOW else last.seen + 1
-            if last.seen <= seen < enough:
-                return last
-        found = [self._descend(last.vector, data)] if last else []
-        restarted = last.restarted if last else 0
-        if not any(found) or seen >= restarted * _RESTART_GROWTH:
-            found.append(self._descend(self._initial, data))
-            restarted = seen
-        if not any(found):
-            logger.warning("The model could not be fitted, so it keeps its hyperparameters.")
-            return Fit(last.vector if last else self._initial, seen, restarted)
-        return Fit(min(filter(None, found), key=lambda pair: pair[0])[1], seen, restarted)
-
-    def _descend(self, start: Array, data: Data) -> tuple[float, Array] | None:
-        options = {"maxfun": 60, "gtol": 0.05, "ftol": 1e-5}
-        try:
-            found = minimize(
-                self.loss, start, (data,), "L-BFGS-B", True, bounds=self._bounds, options=options
-            )
-        except torch.linalg.LinAlgError:
-            return None
-        return (found.fun, found.x) if np.isfinite([found.fun, *found.x]).all() else None
+        away = (vector - self.initial) / self.spreads
+        loss = float(residual @ a / 2 + factor.diagonal().log().sum() + sum(penalties))
+        return loss + away @ away / 2, gradient + away / self.spreads
 
     @torch.no_grad()
-    def posterior(self, data: Data, fit: Fit) -> Posterior:
-        self.load(fit.vector)
-        noises = data.noises(self.likelihood.noise)
-        kernel, constant = freeze(self.covar_module), float(self.mean_module.constant)
-        return Posterior.of(
-            kernel, constant, float(noises[: data.real].median()), data.rows, data.values, noises
-        )
+    def losses(self, vectors: Array, data: Data) -> Array:
+        """`loss` without its gradient, batched; infinite outside the bounds. [H, P] -> [H]"""
+        inside = vectors.clip(*self.bounds.T)
+        losses = (((vectors - self.initial) / self.spreads) ** 2).sum(1) / 2
+        at_once = max(_MOST_ENTRIES // len(data) ** 2, 1)
+        for first in range(0, len(vectors), at_once):
+            prior = self._stacked(inside[first : first + at_once])
+            noises = data.noises(prior.noise(data.rows)).diag_embed()
+            factor = cholesky(prior.kernel(data.rows, data.rows) + noises)
+            residual = (data.values - prior.mean(data.rows))[..., None]
+            white = torch.linalg.solve_triangular(factor, residual, upper=False)[..., 0]
+            terms = white.square() / 2 + factor.diagonal(dim1=1, dim2=2).log()
+            losses[first : first + at_once] += terms.sum(1).numpy()
+        for index, vector in enumerate(inside if self._foreign else ()):
+            self.load(vector)
+            losses[index] += float(sum(self._foreign_penalties()))
+        return np.where((inside == vectors).all(1), losses, math.inf)
+
+    def _foreign_penalties(self) -> Iterator[Tensor]:
+        return (-prior.log_prob(value(module)).sum() for module, prior, value in self._foreign)
+
+    @torch.no_grad()
+    def posterior(self, data: Data, vectors: Array) -> Posterior:
+        shape = self._told_shape(data)
+        if vectors.ndim == 1:
+            self.load(vectors)
+            prior = self._prior(shape)
+        else:
+            samples = tuple(self._sample(data, vector, shape) for vector in vectors)
+            prior = replace(self._stacked(vectors, shape), samples=samples)
+        noises = data.noises(prior.noise(data.rows))
+        typical = float(noises[..., : data.real].median())
+        return Posterior.of(self._as_told(prior, data), typical, data.rows, data.values, noises)
+
+    def _sample(self, data: Data, vector: Array, shape: Tensor | None) -> Prior:
+        self.load(vector)
+        return self._as_told(self._prior(shape), data)
+
+    def _told_shape(self, data: Data) -> Tensor | None:
+        """If every value came with its noise, the likelihood knows nothing of the noise's shape."""
+        told = data.known_noise[: data.real]
+        if not self.noise_shape or told.isnan().any():
+            return None
+        basis, logs = self.noise_shape.basis(data.rows[: data.real]), (told + _LEAST_NOISE).log()
+        basis = basis - basis.mean(0)
+        ridge = 0.01 * torch.eye(basis.shape[1], dtype=basis.dtype)
+        return torch.linalg.solve(basis.T @ basis + ridge, basis.T @ (logs - logs.mean()))
+
+    def _as_told(self, prior: Prior, data: Data) -> Prior:
+        """Scale the noise of future rows to the median of what was told, for each kind of row."""
+        if data.known_noise.isnan().all():
+            return prior
+        learned = prior.noise(data.rows)
+        ratios, is_value = data.noises(learned) / learned, self.directions.is_value
+        of_values, derivatives = ratios[..., : data.real].median(-1)[0], ~is_value(data.rows)
+        of_slopes = ratios[..., derivatives].median(-1)[0] if derivatives.any() else of_values
+
+        def noise(rows: Tensor) -> Tensor:
+            each = (..., *[None] * (rows.dim() - 1))
+            return prior.noise(rows) * torch.where(is_value(rows), of_values[each], of_slopes[each])
+
+        return replace(prior, noise=noise)
 
 
-def _bounds(name: str) -> tuple[float | None, float | None]:
+def _dot(left: Tensor, right: Any) -> Tensor:
+    return (left * right).sum(-1, keepdim=True)
+
+
+def _is_foreign(name: str) -> bool:
+    return "foreign" in name.split(".")
+
+
+def _bounds(name: str) -> tuple[float, float]:
     leaf = name.rpartition(".")[2]
-    if leaf == "raw_constant":
-        return None, None
+    if leaf in ("raw_constant", "raw_coefficients") or _is_foreign(name):
+        return -math.inf, math.inf
     low, high = _BOUNDS.get(leaf, _OTHER_BOUNDS)
     return math.log(low), math.log(high)

@@ -32,6 +32,12 @@ def with_prior(module: M, name: str, mode: float, spread: float) -> M:
     return module
 
 
+def add_positive(module: Module, name: str, mode: float, spread: float, *shape: int) -> None:
+    """A new hyperparameter, whose log is `module.raw_NAME`."""
+    module.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(shape).double()))
+    with_prior(module, name, mode, spread)
+
+
 def scaled(kernel: Kernel, variance: float, spread: float) -> Kernel:
     scale = ScaleKernel(kernel, outputscale_constraint=on_log_scale())
     return with_prior(scale, "outputscale", variance, spread)
@@ -55,8 +61,7 @@ class ColumnKernel(Kernel):
         super().__init__(active_dims=(column,))
         self.names = tuple(modes)
         for name, mode in modes.items():
-            self.register_parameter(f"raw_{name}", torch.nn.Parameter(tensor(0.0)))
-            with_prior(self, name, mode, 1.0)
+            add_positive(self, name, mode, 1.0)
 
     def hyperparameters(self) -> list[Tensor]:
         return [getattr(self, f"raw_{name}").exp() for name in self.names]
@@ -95,8 +100,8 @@ class ShareKernel(ColumnKernel):
         return c + left * right
 
 
-class SameRunKernel(ColumnKernel):
-    """1 between two rows of the same run, else 0."""
+class SameKernel(ColumnKernel):
+    """1 between two rows of the same run or category, else 0."""
 
     @staticmethod
     def formula(left: Tensor, right: Tensor, *hyperparameters: Tensor) -> Tensor:

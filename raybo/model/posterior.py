@@ -1,5 +1,6 @@
 """An immutable Gaussian-process posterior on plain tensors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -27,48 +28,87 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Posterior:
-    """The belief after `rows` were observed. With fantasies it has F means and one covariance."""
+class Prior:
+    """A process at fixed hyperparameters. With `samples`, each result has a first axis H."""
 
     kernel: Covariance
-    constant: float
+    mean: Callable[[Tensor], Tensor]
+    """[..., D] -> [...]"""
+    noise: Callable[[Tensor], Tensor]
+    """The variance of a future observation's noise. [..., D] -> [...]"""
+    samples: tuple["Prior", ...] = ()
+    """The same, for each sample of the hyperparameters alone."""
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What is known after `rows` were observed: F equally likely beliefs.
+
+    Fantasies share one covariance (B = 1). Samples of hyperparameters have one each (B = F = H).
+    """
+
+    prior: Prior
     noise: float
-    """The variance of a future observation's noise."""
+    """The typical variance of a measured value's noise."""
     rows: Tensor
     """[n, D]"""
     factor: Tensor
-    """L, the Cholesky factor of the observations' covariance. [n, n]"""
+    """L, the Cholesky factor of the observations' covariance. [n, n] or [H, n, n]"""
     weights: Tensor
-    """The inverse of that covariance, times the values less the constant. [n, F]"""
+    """The inverse of that covariance, times the values less their mean. [n, F] or [H, n, 1]"""
 
     @classmethod
-    def of(
-        cls,
-        kernel: Covariance,
-        constant: float,
-        noise: float,
-        rows: Tensor,
-        values: Tensor,
-        noises: Tensor,
-    ) -> Self:
-        """Condition the prior on `values` [n], with noise variances `noises` [n]."""
-        factor = cholesky(kernel(rows, rows) + noises.diag())
-        weights = torch.cholesky_solve((values - constant)[:, None], factor)
-        return cls(kernel, constant, noise, rows, factor, weights)
+    def of(cls, prior: Prior, noise: float, rows: Tensor, values: Tensor, noises: Tensor) -> Self:
+        """Condition the prior on `values` [n], with noise variances `noises` [n] or [H, n]."""
+        factor = cholesky(prior.kernel(rows, rows) + noises.diag_embed())
+        weights = torch.cholesky_solve((values - prior.mean(rows))[..., None], factor)
+        return cls(prior, noise, rows, factor, weights)
+
+    @property
+    def beliefs(self) -> int:
+        return len(self.prior.samples) or self.weights.shape[-1]
+
+    def samples(self) -> list[Self]:
+        """One posterior for each sample of the hyperparameters; without samples, itself."""
+        return [
+            replace(self, prior=prior, factor=self.factor[h], weights=self.weights[h])
+            for h, prior in enumerate(self.prior.samples)
+        ] or [self]
 
     def means(self, rows: Tensor) -> Tensor:
         """[..., D] -> [..., F]"""
-        return self.constant + self.kernel(rows, self.rows) @ self.weights
+        return self._means(rows, self.prior.kernel(rows, self.rows))
 
     def mean(self, rows: Tensor) -> Tensor:
-        """Averaged over fantasies. [..., D] -> [...]"""
+        """Averaged over beliefs. [..., D] -> [...]"""
         return self.means(rows).mean(-1)
 
+    def variances(self, rows: Tensor) -> Tensor:
+        """Of each belief, without noise. [..., D] -> [..., B]"""
+        kernel, alone = self.prior.kernel, rows.unsqueeze(-2)
+        explained = self._solve(kernel(rows, self.rows)).square().sum(-1)
+        return self._last(kernel(alone, alone)[..., 0, 0] - explained).clamp_min(1e-14)
+
     def variance(self, rows: Tensor) -> Tensor:
-        """Without noise. [..., D] -> [...]"""
-        alone = rows.unsqueeze(-2)
-        explained = self._solve(self.kernel(rows, self.rows)).square().sum(-1)
-        return (self.kernel(alone, alone)[..., 0, 0] - explained).clamp_min(1e-14)
+        """With the spread between samples, but not that between fantasies. [..., D] -> [...]"""
+        within = self.variances(rows).mean(-1)
+        return within + self.means(rows).var(-1, correction=0) if self.prior.samples else within
+
+    def covariances(self, left: Tensor, right: Tensor) -> Tensor:
+        """Of each belief, without noise. [..., a, D], [..., b, D] -> [..., a, b, B]"""
+        left, right = (
+            rows[(None,) * (max(left.dim(), right.dim()) - rows.dim())] for rows in (left, right)
+        )
+        ours, theirs = (self._solve(self.prior.kernel(rows, self.rows)) for rows in (left, right))
+        return self._last(self.prior.kernel(left, right) - ours @ theirs.mT)
+
+    def noises(self, rows: Tensor) -> Tensor:
+        """The variance of a future observation's noise. [..., D] -> [..., B]"""
+        return self._last(self.prior.noise(rows))
+
+    def likeness(self, left: Tensor, right: Tensor) -> Tensor:
+        """The prior covariance, averaged over samples. [..., a, D], [..., b, D] -> [..., a, b]"""
+        return self._last(self.prior.kernel(left, right)).mean(-1)
 
     def update(self, observed: Tensor, own: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
         """How targets' means would move: to `mean + slope · Z`, with Z standard normal in R^q.
@@ -82,48 +122,59 @@ class Posterior:
             shared: Targets common to all. [M, D]
 
         Returns:
-            The means [C, J + M, F] and slopes [C, J + M, q].
+            The means [C, J + M, F] and slopes [C, J + M, B, q].
         """
-        count, q = observed.shape[:2]
+        kernel, (count, q) = self.prior.kernel, observed.shape[:2]
         mine = torch.cat([observed, own], 1)
-        to_data, to_observed = self.kernel(mine, self.rows), self.kernel(mine, observed)
-        solved = self._solve(self._solve(to_data[:, :q]), transposed=True).mT
-        covariance = to_observed - to_data @ solved
-        means, cross = to_data[:, q:] @ self.weights, covariance[:, q:]
+        to_data, to_observed = kernel(mine, self.rows), kernel(mine, observed)
+        solved = self._solve(self._solve(to_data[..., :q, :]), transposed=True)
+        covariance = to_observed - to_data @ solved.mT
+        means, cross = self._means(own, to_data[..., q:, :]), covariance[..., q:, :]
         if len(shared):
-            to_data = self.kernel(shared, self.rows)
-            flat = self.kernel(observed.flatten(0, 1), shared).unflatten(0, (count, q))
-            cross = torch.cat([cross, (flat - solved.mT @ to_data.T).mT], 1)
-            means = torch.cat([means, (to_data @ self.weights).expand(count, -1, -1)], 1)
+            to_data = kernel(shared, self.rows)
+            flat = kernel(observed.flatten(0, 1), shared) - solved.flatten(-3, -2) @ to_data.mT
+            cross = torch.cat([cross, flat.unflatten(-2, (count, q)).mT], -2)
+            means = torch.cat([means, self._means(shared, to_data).expand(count, -1, -1)], 1)
+        noise = self.prior.noise(observed)
         if q == 1:
-            slopes = cross * (covariance[:, :1].clamp_min(0) + self.noise).rsqrt()
+            slopes = cross * (covariance[..., :1, :].clamp_min(0) + noise[..., None]).rsqrt()
         else:
             same = (observed.unsqueeze(1) == observed.unsqueeze(2)).all(-1)
             first = ~same.tril(-1).any(-1).unsqueeze(1)
-            among = covariance[:, :q] * (first & first.mT) + self.noise * _eye_like(observed, q)
+            among = covariance[..., :q, :] * (first & first.mT) + noise.diag_embed()
             slopes = solve_triangular(cholesky(among).mT, cross * first, upper=True, left=False)
-        return self.constant + means, slopes
+        return means, self._last(slopes).mT
 
     def fantasize(self, rows: Tensor, surprises: Tensor) -> Self:
         """The posterior once `rows` [p, D] come out at F sets of standard `surprises` [p, F].
 
-        Zero surprises leave the mean as it is and only shrink the covariance.
+        Zero surprises leave the mean as it is and only shrink the covariance. Samples of the
+        hyperparameters take the sets in turn, one each.
         """
-        below = self._solve(self.kernel(rows, self.rows))
-        covariance = self.kernel(rows, rows) - below @ below.T
-        corner = cholesky(covariance + self.noise * _eye_like(rows, len(rows)))
-        top = torch.cat([self.factor, torch.zeros_like(below.T)], 1)
-        factor = torch.cat([top, torch.cat([below, corner], 1)])
-        whitened = (self.factor.T @ self.weights).expand(-1, surprises.shape[1])
-        weights = solve_triangular(factor.T, torch.cat([whitened, surprises]), upper=True)
+        if count := len(self.prior.samples):
+            surprises = surprises.T[torch.arange(count) % surprises.shape[1], :, None]
+        below = self._solve(self.prior.kernel(rows, self.rows))
+        covariance = self.prior.kernel(rows, rows) - below @ below.mT
+        corner = cholesky(covariance + self.prior.noise(rows).diag_embed())
+        top = torch.cat([self.factor, torch.zeros_like(below.mT)], -1)
+        factor = torch.cat([top, torch.cat([below, corner], -1)], -2)
+        whitened = self.factor.mT @ self.weights
+        whitened = whitened.expand(*whitened.shape[:-1], surprises.shape[-1])
+        weights = solve_triangular(factor.mT, torch.cat([whitened, surprises], -2), upper=True)
         return replace(self, rows=torch.cat([self.rows, rows]), factor=factor, weights=weights)
+
+    def _last(self, each: Tensor) -> Tensor:
+        """With the samples as the last axis: [H, ...] or [...] -> [..., B]"""
+        return each.movedim(0, -1) if self.prior.samples else each[..., None]
+
+    def _means(self, rows: Tensor, to_data: Tensor) -> Tensor:
+        if not self.prior.samples:
+            return self.prior.mean(rows)[..., None] + to_data @ self.weights
+        moved = (to_data.flatten(1, -2) @ self.weights).view(to_data.shape[:-1])
+        return self._last(self.prior.mean(rows) + moved)
 
     def _solve(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         """L⁻¹ v, or L⁻ᵀ v, for each v. Flattened, as a batched solve would copy L. [..., n]"""
-        factor = self.factor.T if transposed else self.factor
-        flat = vectors.reshape(-1, vectors.shape[-1]).T
-        return solve_triangular(factor, flat, upper=transposed).T.reshape(vectors.shape)
-
-
-def _eye_like(like: Tensor, size: int) -> Tensor:
-    return torch.eye(size, dtype=like.dtype, device=like.device)
+        factor = self.factor.mT if transposed else self.factor
+        flat = vectors.flatten(factor.dim() - 2, -2).mT
+        return solve_triangular(factor, flat, upper=transposed).mT.reshape(vectors.shape)

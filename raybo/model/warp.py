@@ -14,6 +14,8 @@ from scipy.stats import rankdata
 from raybo.space.parameters import Array
 
 _CAP = 6.0
+_KNEE = 3.0
+_WILD = 100.0
 _RESOLUTION = 2.0**-24
 
 
@@ -25,12 +27,23 @@ class Warp:
     warped: Array
     outer_slope: float
     """Beyond them."""
+    bends: Array | None = None
+    """If the map samples a smooth one: its slope at each told value, over that in the good half."""
 
     @classmethod
     def for_values(cls, values: Array) -> Self:
         """Leave the good half alone, and keep the bad half from setting the scale."""
         offsets = _offsets(values, 1.0)
-        return cls._through(values, np.where(offsets > 0, offsets, _tempered(offsets, knee=3.0)))
+        bent = np.where(offsets > 0, offsets, _tempered(offsets, _KNEE))
+        bends = (bent > -_KNEE * _CAP) / np.hypot(1, offsets.clip(None, 0) / _KNEE)
+        return cls._through(values, bent, bends)
+
+    @classmethod
+    def for_averages(cls, values: Array) -> Self:
+        """Affine, so that it commutes with averaging. Only wildly bad values are floored."""
+        low, high = np.quantile(values, [0.25, 1.0], method="higher")
+        floor = low - _WILD * (high - low) if high > low else -np.inf
+        return cls._through(values, values.clip(floor) - high, (values > floor).astype(float))
 
     @classmethod
     def for_curves(cls, values: Array) -> Self:
@@ -45,22 +58,34 @@ class Warp:
         return cls._through(values, 0.6 * _standard(ranks) + 0.4 * _standard(distances))
 
     @classmethod
-    def _through(cls, values: Array, bent: Array) -> Self:
+    def _through(cls, values: Array, bent: Array, bends: Array | None = None) -> Self:
         told, first = np.unique(values, return_index=True)
         # Rounded, or an offset's last-digit errors would grow into different suggestions.
         warped = np.round(_standard(bent)[first] / _RESOLUTION) * _RESOLUTION
+        bends = None if bends is None else bends[first]
         if len(told) == 1:
-            return cls(told, warped, 1 / (abs(told[0]) or 1.0))
+            return cls(told, warped, 1 / (abs(told[0]) or 1.0), bends)
         middle = min(int(np.searchsorted(warped, 0.0)), len(told) - 2)
         while middle and warped[middle] == warped[-1]:
             middle -= 1
-        return cls(told, warped, float((warped[-1] - warped[middle]) / (told[-1] - told[middle])))
+        slope = float((warped[-1] - warped[middle]) / (told[-1] - told[middle]))
+        return cls(told, warped, slope, bends)
 
     def __call__(self, values: Array) -> Array:
         return _extended(values, self.told, self.warped, self.outer_slope)
 
     def inverse(self, warped: Array) -> Array:
         return _extended(warped, self.warped, self.told, 1 / self.outer_slope)
+
+    def slopes(self, values: Array) -> Array:
+        """The chain rule's factor at told values."""
+        assert self.bends is not None
+        if len(self.told) == 1:
+            return self.outer_slope * np.ones_like(values)
+        # Measured afresh, since `outer_slope` may reach a little into the bent half.
+        top = max(min(int(np.searchsorted(self.bends, 1.0)), len(self.told) - 2), 0)
+        rise = (self.warped[-1] - self.warped[top]) / (self.told[-1] - self.told[top])
+        return rise * np.interp(values, self.told, self.bends)
 
     def spread(self, values: Array, stds: Array) -> Array:
         """What standard deviations around `values` become."""

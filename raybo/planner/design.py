@@ -10,7 +10,9 @@ from scipy.stats import qmc
 from raybo.planner.history import History
 from raybo.planner.observations import succeeded
 from raybo.planner.problem import Problem
-from raybo.space import Values
+from raybo.planner.validation import SOURCE
+from raybo.space import Space, Values
+from raybo.space.conditions import Conditions
 
 _ATTEMPTS = 4096
 _OFFERED = 64
@@ -28,8 +30,9 @@ def is_designing(problem: Problem, history: History) -> bool:
     if sum(map(succeeded, history.records)) < 2:
         return True
     count = len(started(history))
-    size = min(int(1.5 * len(problem.decisions)) + 2, 20)
-    if problem.steps > 1 and problem.self_scheduled and problem.acquisition == "kg":
+    inputs = len(problem.decisions) + len(problem.environment) + len(problem.contexts)
+    size = min(int(1.5 * inputs) + 2, 20)
+    if problem.steps > 1 and problem.self_scheduled and problem.rule == "kg":
         size *= 4  # first steps are cheap
     left = min(history.budget_left, history.horizon)
     return count < min(size, (problem.max_trials or math.inf) / 3) and 2 * history.spent < left
@@ -51,21 +54,36 @@ class Starts:
 
 
 def untried_spread(problem: Problem, history: History, seed: int) -> Iterator[Values]:
-    """Some untried configurations, in an order that spreads over the space."""
-    space = problem.decisions
-    tried = {space.key(values) for values in started(history)}
-    if len(tried) >= space.size:
+    """Some untried trials, in an order that spreads over the space; the cheapest source first."""
+    space, tried = problem.decisions, set(map(problem.key, started(history)))
+    if len(tried) >= problem.size:
         return iter(())
     fresh = _sobol(problem, seed, history.reasons.count("design"))
-    rest = space.everything() if space.size <= _ENUMERABLE and len(tried) > space.size / 2 else []
-    untried = (v for v in itertools.chain(fresh, rest) if space.key(v) not in tried)
-    return itertools.islice(untried, _OFFERED)
+    listed = problem.size <= _ENUMERABLE and (space.constrained or len(tried) > problem.size / 2)
+    tasks = problem.environment if problem.environment else problem.contexts
+    configs = space.everything() if listed else []
+    rest = (values | task for values in configs for task, _ in tasks.support)
+    trials: Iterator[Values] = filter(space.allows, itertools.chain(fresh, rest))
+    if problem.sources:
+        order = np.argsort(list(problem.sources.values()), kind="stable").tolist()
+        trials = (values | {SOURCE: source} for values in trials for source in order)
+    return itertools.islice((v for v in trials if problem.key(v) not in tried), _OFFERED)
 
 
 def _sobol(problem: Problem, seed: int, skip: int) -> Iterator[Values]:
-    space = problem.decisions
-    sequence = qmc.Sobol(len(space), rng=np.random.default_rng(seed))
+    """If constraints leave too little for that, the last are drawn ever nearer a known point."""
+    parts: list[Space | Conditions] = [problem.decisions, problem.environment, problem.contexts]
+    ends, known = np.cumsum(list(map(len, parts))), problem.witnesses
+    sequence = qmc.Sobol(ends[-1], rng=np.random.default_rng(seed))
     if skip:
         sequence.fast_forward(skip)
-    for _ in range(_ATTEMPTS):
-        yield space.decode(space.from_uniform(sequence.random(1))[0])
+    for attempt in range(_ATTEMPTS):
+        uniform = np.split(sequence.random(1), ends[:-1], 1)
+        columns = [part.from_uniform(u) for part, u in zip(parts, uniform, strict=True)]
+        if len(known) and attempt >= _ATTEMPTS // 8:
+            anchor, nearer = known[attempt % len(known)], 0.99 ** (attempt - _ATTEMPTS // 8)
+            columns[0] = problem.decisions.snap(anchor + nearer * (columns[0] - anchor))
+        values: Values = {}
+        for part, own in zip(parts, columns, strict=True):
+            values |= part.decode(own[0])
+        yield values

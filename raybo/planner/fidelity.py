@@ -4,7 +4,6 @@ docs/method.md gives the rules and the reasons for them.
 """
 
 import math
-from collections import Counter
 from functools import cached_property
 
 import numpy as np
@@ -16,10 +15,9 @@ from raybo.planner.misleading import is_long, needs_long_trial
 from raybo.planner.options import Option, next_rung
 from raybo.planner.outlook import Outlook
 from raybo.planner.repeats import Repeats
-from raybo.planner.standings import Standings, can_resume
+from raybo.planner.standings import RIPE_SHARE, Standings, can_resume, saves
 from raybo.planner.worth import by_ending, by_trace
 
-_RIPE_SHARE = 0.1
 _REAL_SHARE = 0.2
 _REAL_SHARE_WITH_STEPS = 0.5
 
@@ -78,7 +76,7 @@ class FidelityChoice:
             record = option.record
             values = record.values if record else self.outlook.values(point) | option.controls
             allowed = record or self.repeats.allows(values)
-            if allowed and (job := option.job(values, self.costs, spare, problem.acquisition)):
+            if allowed and (job := option.job(values, self.costs, spare, problem.rule)):
                 return job
         return None
 
@@ -100,21 +98,18 @@ class FidelityChoice:
         return list(filter(self._is_ripe, paused))
 
     def _is_ripe(self, record: Record) -> bool:
-        """Early leaders are mostly overtaken, so no trial gets over a tenth of what is spent."""
         if not self._can_wait:
             return True
         cost = self.costs.price(record.values, 0, next_rung(record.step, self.problem.steps))
-        return cost <= _RIPE_SHARE * self.history.spent
+        return cost <= RIPE_SHARE * self.history.spent
 
     @cached_property
     def _can_wait(self) -> bool:
         """Not if new trials are what is scarce, nor if trials turn out to stop when they pause."""
         history, steps = self.history, self.problem.steps
         new_trials = history.trials_left * self.standings.whole * next_rung(0, steps) / steps
-        states = Counter(record.state for record in history.records if not record.added)
-        saves = states["paused"] >= states["stopped"] or any(r.checkpoints for r in history.records)
         plenty = self._can_start and new_trials >= self.standings.room
-        return plenty and saves and not self.layout.published
+        return plenty and saves(history) and not self.layout.published
 
     def _promotion(self, instead: Proposal | None) -> Proposal | None:
         """The recommendation at the real task: now and then, and while it can still be afforded."""
@@ -123,7 +118,7 @@ class FidelityChoice:
             return None
         if any(job.reason == "recommendation" for job in history.pending):
             return None
-        values = self.outlook.values(self.outlook.peak) | problem.truth
+        values = self.outlook.values(self.outlook.peak) | problem.real
         whole = self.costs.price(values, 0, problem.steps)
         if standings.room < whole and any(map(problem.is_true, started(history))):
             return None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 from raybo.space import Values
+from raybo.space.parameters import is_number
 
 State = Literal["running", "waiting", "paused", "completed", "stopped", "failed"]
 
@@ -20,6 +21,8 @@ class Result:
     value: float
     noise: float | None = None
     metrics: Mapping[str, Any] | None = None
+    gradient: Values | None = None
+    """Its finite partial derivatives, in the user's units."""
 
     @property
     def usable(self) -> bool:
@@ -54,11 +57,46 @@ class Record:
     interruptions: int = 0
     error: str | None = None
     added: bool = False
+    direction: Values = field(default_factory=dict)
+    """The derivative that it was chosen for, if it was chosen for one."""
 
     @property
     def step(self) -> int:
         """The last step with a result."""
         return max(self.results, default=0)
+
+    def running_best(self, sign: float) -> dict[int, Result]:
+        """The best usable result so far, at each step that has one."""
+        best: dict[int, Result] = {}
+        leader = None
+        for step, result in sorted(self.results.items()):
+            if result.usable and (leader is None or sign * result.value > sign * leader.value):
+                leader = result
+            if leader is not None:
+                best[step] = leader
+        return best
+
+    def score(self, sign: float, step: int) -> float:
+        """Its best by `step`, where more is better; minus infinity if it has none."""
+        best = [result for at, result in self.running_best(sign).items() if at <= step]
+        return sign * best[-1].value if best else -math.inf
+
+    def measured(self, name: str, step: float = math.inf) -> float | None:
+        """A metric's last finite number up to `step`, or else its first after."""
+        told = {at: (result.metrics or {}).get(name) for at, result in self.results.items()}
+        steps = [at for at, number in told.items() if is_number(number)]
+        return told[max(steps, key=lambda at: at if at <= step else -at)] if steps else None
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A result that the model keeps."""
+
+    run: int
+    values: Values
+    step: int
+    result: Result
+    direction: Values = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -73,6 +111,8 @@ class Proposal:
     reason: str
     retained: tuple[Values, ...] = ()
     """Lower values of the traced fidelities that are worth telling too."""
+    direction: Values = field(default_factory=dict)
+    """The one derivative that the model will keep, by its components in the cube."""
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,18 @@
-"""The columns of a problem's rows, and the kernel over them."""
+"""The columns of a problem's rows."""
 
-import math
-import operator
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
-from gpytorch.kernels import Kernel
+import torch
 from torch import Tensor
 
+from raybo.acquisition.candidates import Candidates, join
+from raybo.acquisition.search import Slides
+from raybo.model.derivatives import Directions
 from raybo.model.isolation import tensor
-from raybo.model.kernels import DecayKernel, SameRunKernel, ShareKernel, scaled, stationary
+from raybo.planner.history import Proposal
 from raybo.planner.problem import Problem
+from raybo.planner.validation import SOURCE
 from raybo.space import Values
 from raybo.space.parameters import Array
 
@@ -22,66 +23,137 @@ NO_RUN = -2
 
 
 class Layout:
-    """A row is the configuration, then each fidelity, then with steps the step and the run.
+    """A row is the configuration, then a tail with whichever of these the problem has:
 
-    Fidelities and steps are scaled so that the real task is at 1 and no work at all is at 0.
+    | columns | hold |
+    |---|---|
+    | fidelities, step | 1 at the real task, and 0 for no work at all |
+    | run | with steps, the trial |
+    | environment, averaged | a value of w; or 1 in `averaged`, for the average over w |
+    | context | a value of s |
+    | source | 0 for the truth, and the others from 1 |
+    | direction | θ, in the cube, if the row is a derivative |
+
+    Each attribute of these names is a slice of the tail.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.space = problem.decisions
         self.stepped = problem.steps > 1
-        self.published = problem.acquisition.startswith("takg")
+        self.published = problem.rule.startswith("takg")
         self.levels = len(problem.fidelities) + self.stepped
         """How many columns of a tail are fidelities, the step among them."""
-        self.target = self.tails([problem.truth], problem.steps, NO_RUN)[0]
+        self.width = self.levels
+        """E, the columns of a tail."""
+        self.run = self._take(self.stepped)
+        self.environment = self._take(problem.environment.width)
+        self.averaged = self._take(bool(problem.environment))
+        self.context = self._take(problem.contexts.width)
+        self.source = self._take(bool(problem.sources))
+        self.direction = self._take(len(problem.gradients))
+        along = tuple(self.space.columns[name].start for name in problem.gradients)
+        self.directions = Directions(self.space.width + self.direction.start, along)
+        names = list(problem.sources)
+        self.sources = sorted(range(len(names)), key=lambda index: names[index] != problem.truth)
+        """The raw value of each source, in the order of its column."""
+        self.target = torch.zeros(self.width, dtype=torch.float64)
+        """The tail of what is optimised, but for its context."""
+        self.target[: self.levels], self.target[self.averaged], self.target[self.run] = 1, 1, NO_RUN
+
+    def _take(self, count: int) -> slice:
+        self.width += count
+        return slice(self.width - count, self.width)
 
     def tails(
         self, values: Sequence[Values], steps: Array | int, runs: Array | int = NEW_RUN
     ) -> Tensor:
-        """[n, E]"""
-        columns = []
-        for name, fidelity in self.problem.fidelities.items():
+        """Of rows that observe a value. [n, E]"""
+        problem, tails = self.problem, np.zeros((len(values), self.width))
+        for index, (name, fidelity) in enumerate(problem.fidelities.items()):
             raws = np.array([row[name] for row in values], dtype=np.float64)
             if fidelity.log:
                 low = fidelity.low
-                columns.append(np.log1p(raws / low) / np.log1p(fidelity.high / low))
+                tails[:, index] = np.log1p(raws / low) / np.log1p(fidelity.high / low)
             else:
-                columns.append(raws / fidelity.high)
+                tails[:, index] = raws / fidelity.high
         if self.stepped:
-            columns += [np.log1p(steps) / np.log1p(self.problem.steps), np.asarray(runs)]
-        tails = np.empty((len(values), len(columns)))
-        for index, column in enumerate(columns):
-            tails[:, index] = column
+            tails[:, self.levels - 1] = np.log1p(steps) / np.log1p(problem.steps)
+            tails[:, self.run.start] = runs
+        tails[:, self.environment] = problem.environment.encode(values)
+        tails[:, self.context] = problem.contexts.encode(values)
+        if problem.sources:
+            tails[:, self.source.start] = [self.sources.index(int(row[SOURCE])) for row in values]
         return tensor(tails)
 
     def rows(self, values: Sequence[Values], steps: Array | int, runs: Array | int) -> Tensor:
         """[n, D]"""
         return tensor(np.hstack([self.space.encode(values), self.tails(values, steps, runs)]))
 
-    def configuration_kernel(self, nu: float = 2.5) -> Kernel:
-        """Lengthscales are expected to grow with √d (Hvarfner et al. 2024).
+    def conditions(self, tail: Tensor) -> Values:
+        """The environment, context and source that a tail [E] observes."""
+        problem, columns = self.problem, tail.numpy()
+        values = problem.environment.decode(columns[self.environment])
+        values |= problem.contexts.decode(columns[self.context])
+        if problem.sources:
+            values[SOURCE] = self.sources[int(columns[self.source.start])]
+        return values
 
-        Learning curves are rough, so there the prior holds them more firmly.
+    def targets(self, contexts: Array | Tensor) -> Tensor:
+        """The tails of what is optimised in contexts with these columns. [..., E]"""
+        tails = self.target.repeat(*contexts.shape[:-1], 1)
+        tails[..., self.context] = tensor(contexts)
+        return tails
+
+    def target_in(self, context: Values) -> Tensor:
+        """[E]"""
+        return self.targets(self.problem.contexts.encode([context]))[0]
+
+    def differentiated(self, rows: Tensor, directions: Tensor | None = None) -> Tensor:
+        """Each row or tail, followed by its derivatives. [..., n, D] -> [..., n k, D]
+
+        They are along `directions` [..., n, G], or by default all the partial ones.
         """
-        length, spread = (0.25, 0.6) if self.stepped else (0.18, 0.9)
-        return stationary(range(self.space.width), length * math.sqrt(len(self.space)), spread, nu)
+        count = len(self.directions)
+        if not count:
+            return rows
+        thetas = torch.eye(count, dtype=rows.dtype)
+        thetas = thetas if directions is None else directions.unsqueeze(-2)
+        rows = rows.unsqueeze(-2).repeat_interleave(1 + thetas.shape[-2], -2)
+        rows[..., 1:, -count:] = thetas
+        return rows.flatten(-3, -2)
 
-    def kernel(self) -> Kernel:
-        """With steps: a surface over configurations, a mean curve, and each run's own deviation."""
-        width, count = self.space.width, len(self.problem.fidelities)
-        step, run = width + count, width + count + 1
-        shares = range(width, step)
-        if self.published:
-            factors = [self.configuration_kernel(math.inf), *map(ShareKernel, shares)]
-            factors += [DecayKernel(step)] * self.stepped
-            return scaled(reduce(operator.mul, factors), 0.3, 2.0)
-        if not self.levels:
-            return scaled(self.configuration_kernel(), 1.0, 1.0)
-        levels = range(width, width + self.levels)
-        if not self.stepped:
-            return scaled(self.configuration_kernel() * stationary(levels, 3.0, 1.0), 1.0, 2.0)
-        surface = scaled(self.configuration_kernel() * stationary(levels, 1.0, 0.5), 0.7, 1.0)
-        mean_curve = scaled(stationary(levels, 1.5, 0.5), 1.0, 1.0)
-        own = SameRunKernel(run) * stationary([step], 0.7, 0.5, nu=1.5)
-        return surface + mean_curve + scaled(own, 0.15, 1.0)
+    def chosen(self, jobs: Sequence[Proposal]) -> Tensor | None:
+        """Each job's direction [n, G]; None if jobs observe every partial."""
+        if not self.problem.one_direction:
+            return None
+        names = self.problem.gradients
+        return tensor([[job.direction.get(name, 0.1) for name in names] for job in jobs])
+
+    def completed(self, rows: Tensor) -> Tensor:
+        """The values of the real task in the same environments and contexts. [..., D]"""
+        kept = torch.zeros(self.width, dtype=torch.bool)
+        kept[self.environment.start : self.context.stop] = True
+        width = self.space.width
+        return join(rows[..., :width], rows[..., width:].where(kept, self.target))
+
+    def candidates(self, points: Tensor, tails: Tensor, directions: Tensor | None) -> Candidates:
+        """Whole, new trials: configurations [C, P, W] with the tails [C, P, E] of their values."""
+        own = self.targets(tails[..., self.context])
+        return Candidates(points, self.differentiated(tails, directions), own)
+
+    def slides(self, candidates: Candidates) -> Slides | None:
+        """Continuous environments and contexts, and the direction of a lone derivative."""
+        problem, each = self.problem, candidates.observed.shape[1] // candidates.points.shape[1]
+        moves = np.zeros((each, self.width), dtype=bool)
+        moves[:, self.environment] = problem.environment.continuous()
+        moves[:, self.context] = problem.contexts.continuous()
+        moves[1:, self.direction] = problem.one_direction
+        columns = np.flatnonzero(moves.any(0))
+        least = -tensor(columns >= self.direction.start)
+        rows = torch.as_tensor(moves[:, columns])
+        return Slides(columns.tolist(), rows, least) if len(columns) else None
+
+    def pinned(self, inner: Tensor) -> Tensor:
+        """The end of a run is a target at that run's configuration only. [..., D] -> [...]"""
+        return (inner[..., self.space.width :][..., self.run] != NO_RUN).any(-1)

@@ -11,7 +11,6 @@ from scipy.stats import kendalltau
 
 from raybo.planner.costs import Costs
 from raybo.planner.history import History, Record
-from raybo.planner.observations import running_best
 from raybo.planner.problem import Problem
 from raybo.planner.standings import can_resume
 
@@ -28,7 +27,7 @@ def is_long(problem: Problem, step: int) -> bool:
 def _are_reversed(problem: Problem, records: Sequence[Record], count: int, p: float) -> bool:
     """Whether the `count` or more longest trials have all but reversed their first order."""
     long = [r for r in records if is_long(problem, r.step) and problem.is_true(r.values)]
-    traces = [trace for r in long if len(trace := running_best(r, problem.sign)) > 1]
+    traces = [trace for r in long if len(trace := r.running_best(problem.sign)) > 1]
     if len(traces) < count:
         return False
     step = sorted(map(max, traces))[-count]
@@ -40,7 +39,8 @@ def _are_reversed(problem: Problem, records: Sequence[Record], count: int, p: fl
 
 
 def early_steps_mislead(problem: Problem, records: Sequence[Record]) -> bool:
-    return problem.acquisition == "kg" and _are_reversed(problem, records, _ENOUGH, _SIGNIFICANT)
+    plain = problem.rule == "kg" and not problem.conditional
+    return plain and _are_reversed(problem, records, _ENOUGH, _SIGNIFICANT)
 
 
 def needs_long_trial(problem: Problem, history: History, whole: float) -> bool:
@@ -57,7 +57,8 @@ def needs_long_trial(problem: Problem, history: History, whole: float) -> bool:
 
 
 def without_steps(problem: Problem) -> Problem:
-    return Problem(space=problem.space, mode=problem.mode, pending=problem.pending)
+    kept = ("space", "mode", "pending", "constraints", "kernel", "mean", "fit", "noise")
+    return Problem(**{option: getattr(problem, option) for option in kept})
 
 
 def endings(problem: Problem, history: History, costs: Costs | None) -> History:
@@ -65,8 +66,9 @@ def endings(problem: Problem, history: History, costs: Costs | None) -> History:
     records: list[Record] = []
     for record in history.records:
         if record.state in ("completed", "failed") and problem.is_true(record.values):
-            best = running_best(record, problem.sign)
-            results = {1: best[max(best)]} if best else {}
+            best = record.running_best(problem.sign)
+            metrics = {limit.name: record.measured(limit.name) for limit in problem.limits}
+            results = {1: replace(best[max(best)], metrics=metrics)} if best else {}
             records.append(Record(len(records), record.values, record.state, results))
     pending = [replace(job, trial=None) for job in history.pending if job.stop == problem.steps]
     whole = costs.price(records[-1].values, 0, problem.steps) if costs and records else 1.0
@@ -84,7 +86,7 @@ def trailer(problem: Problem, records: Sequence[Record]) -> Record | None:
     """The paused trial that began worst."""
 
     def first(record: Record) -> float:
-        return problem.sign * next(iter(running_best(record, problem.sign).values())).value
+        return problem.sign * next(iter(record.running_best(problem.sign).values())).value
 
     paused = [r for r in records if can_resume(r) and problem.is_true(r.values)]
     return min(paused, key=first, default=None)

@@ -63,7 +63,7 @@ def next_rung(step: int, steps: int) -> int:
 
 def draw_controls(problem: Problem, rng: np.random.Generator, count: int) -> list[Values]:
     """Fidelities, low ones more often than high ones, and some at the real task."""
-    controls = problem.controls
+    controls = problem.levels
     if not controls.parameters:
         return [{}] * count
     uniform = rng.random((count, len(controls))) ** 1.5
@@ -101,5 +101,6 @@ def candidates(
         for tail in (paid[-1:] if varying == [level] else paid)  # they would all be one row
     ]
     true = np.array([problem.is_true(option.controls) for option in options])
-    own = layout.tails([problem.truth] * len(options), problem.steps, np.where(true, runs, NO_RUN))
-    return Candidates(points[:, None], torch.stack(free + paid, 1), own[:, None], len(free))
+    own = layout.tails([problem.real] * len(options), problem.steps, np.where(true, runs, NO_RUN))
+    observed, each = layout.differentiated(torch.stack(free + paid, 1)), 1 + len(layout.directions)
+    return Candidates(points[:, None], observed, own[:, None], each * len(free))

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from raybo.acquisition.candidates import Acquisition, Candidates, Target, join, normals
-from raybo.acquisition.search import climb_mean, refine
+from raybo.acquisition.constrained import ConstrainedKG
+from raybo.acquisition.search import climb, refine, snap
 from raybo.model.isolation import tensor
 from raybo.model.posterior import Posterior
 from raybo.planner.belief import Belief
+from raybo.planner.design import started
 from raybo.planner.history import Estimate, History
 from raybo.planner.layout import Layout
 from raybo.space import Values
@@ -21,51 +23,103 @@ from raybo.space.parameters import Array
 _FANTASIES = 8
 _PEAK_STARTS = 4
 _LIKELY = math.log(0.5)
+_SURE = math.log(0.9)
 _DEMOTION = 1e3
+_MOST_ENTRIES = 2**21
+"""Of a covariance between candidates and observations, so that memory stays bounded."""
 
 
 class Outlook:
-    """Everything is computed when first needed, from one stream of random numbers."""
+    """Everything is computed when first needed, from one stream of random numbers.
+
+    Every configuration that it offers meets the known constraints. With contexts, "best" means in
+    the one that `tail` has.
+    """
 
     def __init__(
-        self, layout: Layout, belief: Belief, history: History, rng: np.random.Generator
+        self,
+        layout: Layout,
+        belief: Belief,
+        history: History,
+        rng: np.random.Generator,
+        tail: Tensor | None = None,
     ) -> None:
         self.layout, self.belief, self.history, self.rng = layout, belief, history, rng
         self.problem, self.space = layout.problem, layout.space
+        self.tail = layout.target if tail is None else tail
+
+    def within(self, context: Values) -> "Outlook":
+        tail = self.layout.target_in(context)
+        return Outlook(self.layout, self.belief, self.history, self.rng, tail)
+
+    @cached_property
+    def floor(self) -> float:
+        """What an answer that breaks a limit is worth: the worst that has been seen."""
+        posterior = self.belief.posterior
+        return float(posterior.mean(join(posterior.rows[:, : self.space.width], self.tail)).min())
+
+    def _worth(self, points: Tensor) -> Tensor:
+        mean = self.belief.posterior.mean(join(points, self.tail))
+        if not self.belief.limits:
+            return mean
+        chance = self.belief.log_feasible(points)
+        # The last term still tells the hopeless from the very hopeless.
+        gain = (mean - self.floor).clamp_min(0) * chance.exp()
+        return self.floor + gain + 1e-3 * chance.clamp_min(-1e5)
 
     def predict(self, points: Tensor) -> Tensor:
-        """The mean at the real task; far lower where a trial would probably fail. [C, W] -> [C]"""
-        mean = self.belief.posterior.mean(join(points, self.layout.target))
-        return mean.where(self.belief.log_success(points) >= _LIKELY, mean - _DEMOTION)
+        """The worth as an answer; far lower where a trial would probably fail. [C, W] -> [C]"""
+        worth = self._worth(points)
+        return worth.where(self.belief.log_success(points) >= _LIKELY, worth - _DEMOTION)
+
+    def by_promise(self, points: Tensor) -> Tensor:
+        return points[self.predict(points).argsort(descending=True, stable=True)]
 
     def values(self, point: Tensor) -> Values:
-        return self.space.decode(point.numpy())
+        return self._exact.get(point.numpy().tobytes()) or self.space.decode(point.numpy())
+
+    @cached_property
+    def _exact(self) -> dict[bytes, Values]:
+        """Trials of one configuration must agree to the last digit, which decoding may not keep."""
+        trials = started(self.history) if self.problem.conditional else []
+        configs = [{name: trial[name] for name in self.space.parameters} for trial in trials]
+        return dict(zip(map(np.ndarray.tobytes, self.space.encode(configs)), configs, strict=True))
 
     @cached_property
     def tried(self) -> Tensor:
         """The configurations that the model has seen, the most promising first. [n, W]"""
-        points = self.belief.posterior.rows[:, : self.space.width]
-        if self.problem.multi_fidelity:
-            points = tensor(np.unique(points.numpy(), axis=0))
-        return points[self.predict(points).argsort(descending=True, stable=True)]
+        points = self.belief.posterior.rows[:, : self.space.width].numpy()
+        if self.layout.width:
+            points = np.unique(points, axis=0)
+        points = points[self.space.contains(points)]
+        return self.by_promise(tensor(points if len(points) else self.problem.witnesses))
 
     def scatter(self, centres: Tensor, count: int, least: float, most: float) -> Tensor:
-        """Points near `centres`, at distances from `least` to `most`; some redraw a parameter."""
-        rng, space = self.rng, self.space
-        points = centres.numpy()[rng.integers(len(centres), size=count)]
+        """`jitter` around `count` of the centres, drawn at random."""
+        return self.jitter(centres[self.rng.integers(len(centres), size=count)], least, most)
+
+    def jitter(self, centres: Tensor, least: float, most: float) -> Tensor:
+        """A point near each, at a distance from `least` to `most`; some redraw a parameter."""
+        rng, space, count = self.rng, self.space, len(centres)
         radius = np.exp(rng.uniform(math.log(least), math.log(most), (count, 1)))
-        points = points + radius * rng.standard_normal(points.shape) * space.ordered()
+        points = centres.numpy() + radius * rng.standard_normal(centres.shape) * space.ordered()
         redrawn = rng.random((count, len(space))) < 0.4 / len(space)
         redrawn = redrawn.repeat([p.width for p in space.parameters.values()], 1)
-        return tensor(space.snap(np.where(redrawn, self.uniform(count).numpy(), points)))
+        anywhere = space.from_uniform(rng.random((count, len(space))))
+        return snap(space, tensor(np.where(redrawn, anywhere, points)), centres)
 
     def uniform(self, count: int) -> Tensor:
-        return tensor(self.space.from_uniform(self.rng.random((count, len(self.space)))))
+        """Up to `count` points from all over."""
+        points = self.space.from_uniform(self.rng.random((count, len(self.space))))
+        return tensor(points[self.space.contains(points)])
 
     @cached_property
     def pool(self) -> Tensor:
         """Runnable configurations: everywhere, and around the best. [C, W]"""
-        count = 300 if self.problem.multi_fidelity else 600
+        problem = self.problem
+        count = 300 if problem.multi_fidelity or problem.conditional else 600
+        if problem.gradients:
+            count = 200
         if self.space.size <= count:
             return tensor(self.space.encode(self.space.everything()))
         least = 0.05 if self.layout.stepped else 0.02
@@ -74,17 +128,28 @@ class Outlook:
 
     @cached_property
     def _ranked(self) -> Tensor:
-        points = torch.cat([self.tried[:20], self.pool])
-        return points[self.predict(points).argsort(descending=True, stable=True)]
+        return self.by_promise(torch.cat([self.tried[:20], self.pool]))
 
     @cached_property
     def peak(self) -> Tensor:
-        """The configuration with the best posterior mean. [W]"""
+        """The configuration that is worth most as an answer. [W]"""
         starts = torch.cat([self._ranked[: _PEAK_STARTS - 1], self.tried[:1]])
-        first = torch.zeros(len(starts), dtype=torch.long)
-        peaks = climb_mean(self.belief.posterior, self.space, starts, first, self.layout.target)
-        peaks = torch.cat([peaks, starts])
+        peaks = torch.cat([climb(self._worth, self.space, starts), starts])
         return peaks[self.predict(peaks).argmax()]
+
+    def answer(self) -> Tensor | None:
+        """The peak, or else the best that surely keeps the limits; None if none does. [W]"""
+        if len(self.belief.limits) < len(self.problem.limits):
+            return None
+        if not self.belief.limits:
+            return self.peak
+        points = torch.cat([self.peak[None], self._ranked])
+        return next(iter(points[self.belief.log_feasible(points) >= _SURE]), None)
+
+    def is_surely_ahead(self, point: Tensor, rival: float) -> bool:
+        """By more than its own uncertainty: an untried peak is often an extrapolation."""
+        spread = self.belief.posterior.variance(join(point[None], self.tail)).sqrt()
+        return bool(self.predict(point[None]) - rival > spread)
 
     def estimate(self, values: Values, row: Tensor) -> Estimate:
         """The belief about `row` [D], in the user's units."""
@@ -95,7 +160,7 @@ class Outlook:
 
     @cached_property
     def pending(self) -> Tensor:
-        """The rows that pending jobs will observe. [p, D]"""
+        """The row of the value that each pending job will observe. [p, D]"""
         jobs = self.history.pending
         runs = np.array([-3 - i if j.trial is None else j.trial for i, j in enumerate(jobs)])
         # A job counts for what it was valued at: by default, its trial's end.
@@ -106,75 +171,94 @@ class Outlook:
     @cached_property
     def posterior(self) -> Posterior:
         """The posterior with pending jobs taken into account, unless they are only penalised."""
-        posterior, count = self.belief.posterior, len(self.pending)
-        how = self.problem.pending
-        if not count or how == "penalize":
+        posterior, how = self.belief.posterior, self.problem.pending
+        if not len(self.pending) or how == "penalize":
             return posterior
+        rows = self.layout.differentiated(self.pending, self.layout.chosen(self.history.pending))
         if how == "constant_liar":
-            return posterior.fantasize(self.pending, self.pending.new_zeros(count, 1))
-        half = normals(_FANTASIES // 2, count, self.rng).T
-        return posterior.fantasize(self.pending, torch.cat([half, -half], 1))
+            return posterior.fantasize(rows, rows.new_zeros(len(rows), 1))
+        half = normals(_FANTASIES // 2, len(rows), self.rng).T
+        return posterior.fantasize(rows, torch.cat([half, -half], 1))
 
-    def log_weight(self, points: Tensor) -> Tensor:
-        """What multiplies a candidate's worth, in logs. [C, P, W] -> [C]"""
-        weight = self.belief.log_success(points).sum(1)
+    def log_weight(self, acquisition: Acquisition, candidates: Candidates) -> Tensor:
+        """What multiplies a candidate's worth, in logs. [C]"""
+        weight = self.belief.log_success(candidates.points).sum(1)
+        if self.belief.limits and not isinstance(acquisition, ConstrainedKG):
+            weight = weight + self.belief.log_feasible(candidates.points).sum(1)
         if self.problem.pending == "penalize" and len(self.pending):
-            # Pearce et al. 2020, appendix D, between configurations at the real task.
-            kernel, tail = self.belief.posterior.kernel, self.layout.target
-            running = join(self.pending[:, : self.space.width], tail)
-            first = running[:1]
-            # Less what any two configurations share, such as the mean curve.
-            common = kernel(first, join(first[:, : self.space.width] + 1e6, tail))
-            likeness = (kernel(join(points, tail), running) - common) / (
-                kernel(first, first) - common
-            )
-            weight = weight + (1 - likeness).clamp_min(1e-12).log().sum((1, 2))
+            weight = weight + self._log_penalty(candidates)
         return weight
+
+    def _log_penalty(self, candidates: Candidates) -> Tensor:
+        """Pearce et al. 2020, appendix D, between whole trials of the real task."""
+        each = candidates.observed.shape[1] // candidates.points.shape[1]
+        ours = self.layout.completed(candidates.rows()[:, each - 1 :: each])
+        running = self.layout.completed(self.pending)
+        # Less what any two configurations share, such as the mean curve.
+        far = running + 1e6 * (torch.arange(running.shape[1]) < self.space.width)
+        likeness = self.belief.posterior.likeness
+        own = (likeness(running, running) - likeness(running, far)).diagonal()
+        shared = (likeness(ours, running) - likeness(ours, far)) / own
+        return (1 - shared).nan_to_num(1.0).clamp(1e-12, 1).log().sum((1, 2))
 
     @cached_property
     def target(self) -> Target:
         """Any configuration at the real task."""
-        tail, posterior = self.layout.target, self.posterior
+        tail, posterior = self.tail, self.posterior
         near = self.scatter(self.peak[None], 24, 0.003, 0.1)
         rivals = torch.cat([self.peak[None], self._ranked[:24], self.tried[:8], near])
         rivals = rivals[self.predict(rivals) > -_DEMOTION / 2] if self.belief.success else rivals
         rivals = torch.cat([rivals, self.peak[None], self.pending[:, : self.space.width]])
         peaks = self.peak[None]
-        if (count := posterior.weights.shape[1]) > 1:
+        if posterior.beliefs > 1 and not self.belief.limits:
             starts = rivals[posterior.means(join(rivals, tail)).argmax(0)]
-            peaks = climb_mean(posterior, self.space, starts, torch.arange(count), tail)
-        return Target(join(peaks, tail), join(rivals, tail), tail)
+            peaks = climb(lambda at: posterior.means(join(at, tail)).diagonal(), self.space, starts)
+        return Target(join(peaks, tail), join(rivals, tail))
+
+    def improve(
+        self, acquisition: Acquisition, candidates: Candidates, inner: Tensor
+    ) -> tuple[Candidates, Tensor]:
+        """Move candidates and their inner targets uphill; within one context, only in that."""
+        return refine(
+            acquisition,
+            self.space,
+            candidates,
+            inner,
+            pinned=self.layout.pinned(inner),
+            slides=self.layout.slides(candidates) if self.tail is self.layout.target else None,
+            log_weight=partial(self.log_weight, acquisition),
+        )
 
     def rank(
         self,
         acquisition: Acquisition,
         candidates: Candidates,
-        prices: Callable[[Tensor, list[int]], Array],
+        prices: Callable[[Candidates, list[int]], Array],
         starts: int = 0,
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> tuple[Candidates, Tensor, Tensor]:
         """Screen the candidates, and improve the best `starts` by gradient.
 
-        `prices` takes configurations [K, W] and the candidate that each came from, and gives [K].
+        `prices` takes K candidates and the one that each came from, and gives [K].
 
-        Returns, best first: points [C', P, W], the candidate that each came from [C'], and their
-        log worth per cost [C'].
+        Returns, best first: candidates, the one that each came from [C'], and their log worth per
+        cost [C'].
         """
-        value, inner = acquisition.screen(candidates)
-        points, origin = candidates.points, torch.arange(len(value))
+        size = self.posterior.weights.numel() * (candidates.observed.shape[1] + 4)
+        at_once = max(_MOST_ENTRIES // size, 16)
+        parts = (candidates[i : i + at_once] for i in range(0, len(candidates), at_once))
+        value, inner = map(torch.cat, zip(*map(acquisition.screen, parts), strict=True))
+        origin = torch.arange(len(value))
 
-        def per_cost(value: Tensor, points: Tensor, origin: Tensor) -> Tensor:
-            log_cost = tensor(prices(points[:, 0], origin.tolist())).log()
-            return value + self.log_weight(points) - log_cost
+        def per_cost(value: Tensor, candidates: Candidates, origin: Tensor) -> Tensor:
+            log_cost = tensor(prices(candidates, origin.tolist())).log()
+            return value + self.log_weight(acquisition, candidates) - log_cost
 
-        value = per_cost(value, points, origin)
+        value = per_cost(value, candidates, origin)
         if starts:
             top = value.topk(min(starts, len(value))).indices
-            moved, inner = refine(
-                acquisition, self.space, candidates[top], inner[top], self.layout.target,
-                self.log_weight,
-            )  # fmt: skip
-            gained = per_cost(acquisition.log_value(moved, inner), moved.points, top)
-            points, origin = torch.cat([moved.points, points]), torch.cat([top, origin])
+            moved, inner = self.improve(acquisition, candidates[top], inner[top])
+            gained = per_cost(acquisition.log_value(moved, inner), moved, top)
+            candidates, origin = moved + candidates, torch.cat([top, origin])
             value = torch.cat([gained, value])
         order = value.nan_to_num(-math.inf).argsort(descending=True, stable=True)
-        return points[order], origin[order], value[order]
+        return candidates[order], origin[order], value[order]

@@ -18,7 +18,8 @@ from raybo.planner.misleading import early_steps_mislead, endings, trailer, with
 from raybo.planner.options import Option, draw_controls, next_rung
 from raybo.planner.outlook import Outlook
 from raybo.planner.problem import Problem
-from raybo.planner.single import improve_jointly, propose_point
+from raybo.planner.related import propose_task
+from raybo.planner.single import improve_jointly, improves_jointly, propose_point
 from raybo.planner.standings import Standings, can_resume
 from raybo.space import Values
 
@@ -37,6 +38,7 @@ class Planner:
         """Up to `count` jobs; none if nothing can start now."""
         if history.budget_left <= 0 or (history.trials_left < 1 and not self.layout.stepped):
             return []
+        history = _within_constraints(self.problem, history)
         rng = np.random.default_rng([self.seed, len(history.reasons)])
         jobs: list[Proposal] = []
         belief, ahead = None, history
@@ -44,6 +46,7 @@ class Planner:
             costs = self.modeller.costs(history.records)
             while len(jobs) < count and (ahead.trials_left >= 1 or self.layout.stepped):
                 job = self._without_model(ahead, costs, rng, forced=False)
+                job = job or self._whole_trial(ahead, costs)
                 if job is None:
                     belief = belief or self.modeller.belief(history.records)
                     job = self._with_model(belief, ahead, costs, rng, alone=count == 1)
@@ -51,7 +54,7 @@ class Planner:
                     break
                 jobs.append(job)
                 ahead = ahead.assume(job)
-            if belief and count > 1 and not self.problem.multi_fidelity:
+            if belief and count > 1 and improves_jointly(self.problem):
                 return improve_jointly(Outlook(self.layout, belief, history, rng), costs, jobs)
         return jobs
 
@@ -63,19 +66,19 @@ class Planner:
         rng: np.random.Generator,
         alone: bool,
     ) -> Proposal | None:
-        if job := self._whole_trial(history, costs):
-            return job
         if belief is None:
             return self._without_model(history, costs, rng, forced=True)
         outlook = Outlook(self.layout, belief, history, rng)
-        if self.problem.multi_fidelity:
+        if self.problem.conditional:
+            job = propose_task(outlook, costs)
+        elif self.problem.multi_fidelity:
             job = FidelityChoice(outlook, costs).propose()
-            if job or self.layout.stepped:
-                return job
-        elif job := propose_point(outlook, costs, polish=alone or self.problem.acquisition != "kg"):
+        else:
+            job = propose_point(outlook, costs, polish=alone or not improves_jointly(self.problem))
+        if job or self.layout.stepped:
             return job
         # The candidates were a sample, and may have missed the last untried configurations.
-        if self.problem.decisions.size < math.inf and not self.problem.fidelities:
+        if self.problem.size < math.inf and not self.problem.fidelities:
             return self._without_model(history, costs, rng, forced=True)
         return None
 
@@ -90,7 +93,7 @@ class Planner:
         if history.trials_left < 1 or not early_steps_mislead(problem, history.records):
             return None
         for job in self._endings.propose(endings(problem, history, costs), 1):
-            values = job.values | problem.truth
+            values = job.values | problem.real
             record = next((r for r in history.records if r.values == values), None)
             if job.reason == "design":
                 record = trailer(problem, history.records) or record
@@ -118,9 +121,9 @@ class Planner:
             if not (cheap and problem.fidelities) or any(map(problem.is_true, started(history))):
                 return cheap
             # Only the real task gives a `best`, so it must not miss its last chance.
-            whole = costs.price(values | problem.truth, 0, problem.steps)
+            whole = costs.price(values | problem.real, 0, problem.steps)
             last = history.trials_left < 2 or history.budget_left - cheap.cost < whole
-            return (job(values | problem.truth, "design") if last else None) or cheap
+            return (job(values | problem.real, "design") if last else None) or cheap
 
         jobs = (job(values, "initial") for values in self._starts.untried(history))
         if first := next(filter(None, jobs), None):
@@ -140,9 +143,37 @@ class Planner:
             if belief is None:
                 return None
             outlook = Outlook(self.layout, belief, history, np.random.default_rng(self.seed))
-            if self.layout.stepped:
-                standings = Standings(outlook, Costs(self.layout))
-                if not standings.is_peak_surely_ahead():
-                    return outlook.estimate(standings.records[0].values, standings.rows[0])
-            row = join(outlook.peak, self.layout.target)
-            return outlook.estimate(outlook.values(outlook.peak), row)
+            return _answer(outlook.within(context))
+
+
+def _answer(outlook: Outlook) -> Estimate | None:
+    """With steps, what was tried is preferred to a peak that isn't surely better."""
+    if (point := outlook.answer()) is None:
+        return None
+    problem = outlook.problem
+    if outlook.layout.stepped and problem.conditional:
+        if not outlook.is_surely_ahead(point, float(outlook.predict(outlook.tried[:1]))):
+            point = outlook.tried[0]
+    elif outlook.layout.stepped:
+        standings = Standings(outlook, Costs(outlook.layout))
+        for record, row, mean in zip(
+            standings.records, standings.rows, standings.means, strict=True
+        ):
+            if outlook.is_surely_ahead(point, float(mean)):
+                break
+            if problem.is_feasible([record]):
+                return outlook.estimate(record.values, row)
+    return outlook.estimate(outlook.values(point), join(point, outlook.tail))
+
+
+def _within_constraints(problem: Problem, history: History) -> History:
+    """A paused trial that breaks a known constraint, added since it began, is not resumed."""
+    if not (problem.decisions.constrained and problem.steps > 1):
+        return history
+    records = (
+        replace(r, state="stopped")
+        if r.state == "paused" and not problem.decisions.allows(r.values)
+        else r
+        for r in history.records
+    )
+    return replace(history, records=tuple(records))

@@ -4,17 +4,21 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from numbers import Integral
+from statistics import fmean
 from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from raybo.planner.history import Estimate, History, Proposal
-from raybo.space import Config, Float, Int, Space, Values
-from raybo.space.parameters import is_number
+from raybo.planner.history import Estimate, History, Proposal, Record
+from raybo.planner.validation import SOURCE, check_problem
+from raybo.space import Choice, Config, Float, Int, Space, Values
+from raybo.space.conditions import Conditions
+from raybo.space.constraints import Constraint, Metric, bounds
+from raybo.space.parameters import Array, is_number
+from raybo.space.region import Region
+from raybo.space.variables import variables
 
-PENDING = ("constant_liar", "penalize", "joint")
-ACQUISITIONS = ("kg", "takg0", "takg", "ei")
+_MANY_GRADIENTS = 16
 
 
 class Plans(Protocol):
@@ -38,72 +42,84 @@ class Problem:
     budget: float | None = None
     seed: int | None = None
     initial_configs: Sequence[Mapping[str, Any]] = ()
-    acquisition: str = "kg"
+    acquisition: str | Callable[..., Any] = "kg"
     pending: str = "constant_liar"
     fidelities: Mapping[str, Float | Int] = field(default_factory=dict)
     traced: Sequence[str] = ()
     retain: int = 3
     cost: Callable[..., float] | Literal["time"] | None = None
+    gradients: Sequence[str] = ()
+    derivatives: str = "auto"
+    average_over: Mapping[str, Any] = field(default_factory=dict)
+    context: Mapping[str, Any] = field(default_factory=dict)
+    sources: Mapping[str, float] = field(default_factory=dict)
+    truth: str | None = None
+    constraints: Sequence[Constraint] = ()
+    kernel: Any = None
+    mean: str = "constant"
+    fit: str = "map"
+    noise: float | Literal["varying"] | None = None
     self_scheduled: bool = True
     """False if something else stops trials: the planner then proposes only whole, new ones."""
 
     def __post_init__(self) -> None:
-        if isinstance(self.mode, list | tuple):
-            raise ValueError(
-                f"mode: raybo tunes one objective, got {self.mode!r}; combine them into one number"
-            )
-        check_one_of("mode", self.mode, ("min", "max"))
-        check_one_of("acquisition", self.acquisition, ACQUISITIONS)
-        check_one_of("pending", self.pending, PENDING)
-        check_one_of("retain", self.retain, (2, 3))
-        check_count("max_trials", self.max_trials)
-        check_count("max_steps", self.max_steps)
-        check_count("seed", self.seed, least=0)
-        check_positive("budget", self.budget)
-        if not self.decisions.parameters:
-            raise ValueError("space: has nothing to tune; add a raybo.Float, Int or Choice")
-        self._check_fidelities()
-        if not (self.cost is None or self.cost == "time" or callable(self.cost)):
-            raise ValueError(f"cost: expected None, 'time' or a function, got {self.cost!r}")
-        if self.multi_fidelity and self.acquisition == "ei":
-            raise ValueError("acquisition: 'ei' can't choose steps or fidelities; use 'kg'")
-        if not self.multi_fidelity and self.acquisition.startswith("takg"):
-            raise ValueError(f"acquisition: {self.acquisition!r} needs max_steps or fidelities")
-        self.starts  # noqa: B018  (checks them)
-
-    def _check_fidelities(self) -> None:
-        if not isinstance(self.fidelities, Mapping):
-            raise TypeError(f"fidelities: expected a dict of Floats, got {self.fidelities!r}")
-        for name, fidelity in self.fidelities.items():
-            if name in self.space:
-                raise ValueError(f"{name}: is both in the space and a fidelity; keep one")
-            if not isinstance(fidelity, Float | Int):
-                raise TypeError(f"{name}: a fidelity is a raybo.Float or Int, got {fidelity!r}")
-            fidelity.check(name)
-            if not 0 <= fidelity.low < fidelity.high:
-                raise ValueError(f"{name}: a fidelity needs 0 <= low < high, got {fidelity}")
-            if fidelity.step is not None:
-                fidelity.raw(fidelity.high, f"{name} (high)")
-        if isinstance(self.traced, str) or not set(self.traced) <= set(self.fidelities):
-            raise ValueError(
-                f"traced: expected a list of names from {list(self.fidelities)}, "
-                f"got {self.traced!r}"
-            )
+        for option in ("fidelities", "average_over", "context", "sources"):
+            if getattr(self, option) is None:
+                object.__setattr__(self, option, {})
+        check_problem(self)
 
     @cached_property
     def decisions(self) -> Space:
         """What is being tuned."""
-        return Space(self.space)
+        known = [c for c in self.constraints if not isinstance(c, Metric)]
+        return Region(self.space, known) if known else Space(self.space)
+
+    @cached_property
+    def limits(self) -> list[Metric]:
+        """The constraints that are measured."""
+        return [c for c in self.constraints if isinstance(c, Metric)]
+
+    @cached_property
+    def witnesses(self) -> Array:
+        """Points that meet the known constraints, if there are any. [n, W]"""
+        space, starts = self.decisions, self.starts
+        return space.witnesses(starts) if isinstance(space, Region) else space.encode([])
+
+    @cached_property
+    def environment(self) -> Conditions:
+        return Conditions(variables("average_over", self.average_over))
+
+    @cached_property
+    def contexts(self) -> Conditions:
+        return Conditions(variables("context", self.context))
+
+    @cached_property
+    def differentiated(self) -> dict[str, Float | Int]:
+        """The parameters in `gradients`."""
+        found = ((name, self.decisions.parameters.get(name)) for name in self.gradients)
+        return {name: p for name, p in found if isinstance(p, Float | Int)}
+
+    @cached_property
+    def levels(self) -> Space:
+        return Space(self.fidelities)
+
+    @cached_property
+    def _control_tree(self) -> dict[str, Any]:
+        source = {SOURCE: Choice(list(self.sources))} if self.sources else {}
+        return {**self.fidelities, **self.environment.tree, **self.contexts.tree, **source}
 
     @cached_property
     def controls(self) -> Space:
         """What else the planner sets in a job's configuration."""
-        return Space(self.fidelities)
+        return Space(self._control_tree)
 
     @cached_property
-    def truth(self) -> Values:
-        """The controls of the real task."""
-        return self.controls.values({name: f.high for name, f in self.fidelities.items()})
+    def real(self) -> Values:
+        """The fidelities and source of the real task."""
+        real: Config = {name: fidelity.high for name, fidelity in self.fidelities.items()}
+        return self.controls.values(
+            real | {SOURCE: self.truth} if self.sources else real, partial=True
+        )
 
     @cached_property
     def starts(self) -> list[Values]:
@@ -112,7 +128,15 @@ class Problem:
             raise TypeError("initial_configs: expected a list of configurations, got one dict")
         space = self.decisions
         middle = space.decode(space.from_uniform(np.full((1, len(space)), 0.5))[0])
-        return [middle | self.values(config, partial=True) for config in self.initial_configs]
+        for conditions in (self.environment, self.contexts):
+            middle |= conditions.decode(
+                conditions.from_uniform(np.full((1, len(conditions)), 0.5))[0]
+            )
+        starts = [middle | self.values(config, partial=True) for config in self.initial_configs]
+        for values in starts:
+            if not space.allows(values):
+                raise ValueError(f"initial_configs: {space.config(values)} breaks a constraint")
+        return starts
 
     @property
     def steps(self) -> int:
@@ -122,6 +146,33 @@ class Problem:
     @property
     def multi_fidelity(self) -> bool:
         return self.steps > 1 or bool(self.fidelities)
+
+    @property
+    def conditional(self) -> bool:
+        """Whether the planner also chooses an environment, a context or a source."""
+        return bool(self.average_over or self.context or self.sources)
+
+    @property
+    def size(self) -> float:
+        """How many different trials there are, at any one fidelity."""
+        tasks = self.environment.size * self.contexts.size * (len(self.sources) or 1)
+        return self.decisions.size * tasks
+
+    @property
+    def rule(self) -> str:
+        """The acquisition's name."""
+        return self.acquisition if isinstance(self.acquisition, str) else "custom"
+
+    @property
+    def known_noise(self) -> float | None:
+        return None if isinstance(self.noise, str) else self.noise
+
+    @property
+    def one_direction(self) -> bool:
+        """Whether a job is valued, and remembered, by one directional derivative."""
+        many = self.derivatives == "auto" and len(self.gradients) > _MANY_GRADIENTS
+        one = self.derivatives == "one" or (many and not self.fidelities)
+        return one and len(self.gradients) > 1
 
     @property
     def sign(self) -> float:
@@ -137,20 +188,52 @@ class Problem:
         return self.decisions.config(values) | self.controls.config(values)
 
     def values(self, config: Mapping[str, Any], *, partial: bool = False) -> Values:
-        """Check a user's configuration. Controls that it leaves out are the real task's."""
+        """Check a configuration. Fidelities and a source left out are the real task's."""
         if not isinstance(config, Mapping):
             raise TypeError(f"expected a configuration as a dict, got {config!r}")
-        controls = {k: v for k, v in config.items() if k in self.controls.parameters}
+        controls = {k: v for k, v in config.items() if k in self._control_tree}
         decisions = {k: v for k, v in config.items() if k not in controls}
         values = self.decisions.values(decisions, partial=partial)
-        return values | self.truth | self.controls.values(controls, partial=True)
+        values |= self.real | self.controls.values(controls, partial=True)
+        for name in () if partial else self.controls.parameters.keys() - values.keys():
+            raise ValueError(f"{name}: missing from the configuration {dict(config)!r}")
+        return values
+
+    def key(self, values: Values) -> tuple[float, ...]:
+        """Equal for trials that differ at most in their fidelities."""
+        tasks = (values[name] for name in self.controls.parameters if name not in self.fidelities)
+        return (*self.decisions.key(values), *tasks)
+
+    def context_values(self, context: Mapping[str, Any] | None) -> Values:
+        """Check the context that a user asks about."""
+        names = list(self.context)
+        if not isinstance(context or {}, Mapping) or set(context or {}) != set(names):
+            wanted = f"a value for each of {names}" if names else "none, as the study has none"
+            raise ValueError(f"context: expected {wanted}, got {context!r}")
+        return self.contexts.space.values(context or {})
+
+    def is_feasible(self, repeats: Sequence[Record], step: float = math.inf) -> bool | None:
+        """Whether a configuration meets every constraint as of `step`; None if it isn't known.
+
+        The metrics of its trials are averaged.
+        """
+        known = True
+        for limit in self.limits:
+            told = [n for r in repeats if (n := r.measured(limit.name, step)) is not None]
+            least, most = bounds(limit)
+            if told and not least <= fmean(told) <= most:
+                return False
+            known &= bool(told)
+        return self.decisions.allows(repeats[0].values) and (known or None)
 
     def is_true(self, values: Values) -> bool:
         """Whether a trial runs the real task."""
-        return all(values[name] == raw for name, raw in self.truth.items())
+        return all(values[name] == raw for name, raw in self.real.items())
 
     def price(self, values: Values, start: int, stop: int) -> float:
         """The cost of steps `start + 1 .. stop`, unless the cost is time."""
+        if self.sources:
+            return (stop - start) * float(list(self.sources.values())[int(values[SOURCE])])
         if not callable(self.cost):
             shares = (values[name] / fidelity.high for name, fidelity in self.fidelities.items())
             # A floor, so that a fidelity of zero is cheap but not free.
@@ -176,23 +259,8 @@ class Problem:
             "max_steps": self.max_steps,
             "cost": "function" if callable(self.cost) else self.cost,
             "space": self.decisions.describe(),
-            "fidelities": self.controls.describe(),
+            "fidelities": self.levels.describe(),
+            "average_over": self.environment.space.describe(),
+            "context": self.contexts.space.describe(),
+            "sources": list(self.sources),
         }
-
-
-def check_one_of(name: str, value: Any, options: Sequence[Any]) -> None:
-    if value not in options:
-        raise ValueError(f"{name}: expected one of {list(options)}, got {value!r}")
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    """None or a whole number."""
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if value is not None and not (whole and value >= least):
-        raise ValueError(f"{name}: expected a whole number of {least} or more, got {value!r}")
-
-
-def check_positive(name: str, value: Any) -> None:
-    """None or a number."""
-    if value is not None and not (is_number(value) and value > 0):
-        raise ValueError(f"{name}: expected a number above 0, got {value!r}")

@@ -17,6 +17,7 @@ class Repeats:
     """A fit can't tell noise from roughness, but a repeat can."""
 
     def __init__(self, problem: Problem, history: History, fitted_noise: float) -> None:
+        self._space = problem.decisions
         self._names = [*problem.decisions.parameters, *problem.controls.parameters]
         self._trials: dict[Any, list[Record]] = defaultdict(list)
         for record in history.records:
@@ -26,10 +27,12 @@ class Repeats:
         self._taken = self._trials.keys() | self._running
         self._noisy = self._evidence(history)
         repeats = len(history.records) + len(promised) - len(self._taken)
-        used_up = len(self._taken) >= problem.decisions.size and not problem.fidelities
+        used_up = len(self._taken) >= problem.size and not problem.fidelities
         suspect = fitted_noise > _LOOKS_NOISY and len(history.records) >= _ENOUGH_TO_TELL
         if problem.steps > 1:  # a trace's own deviation would always pass for noise
             self._noisy = False
+        elif self._noisy is None and problem.noise is not None:
+            self._noisy = bool(problem.noise)
         elif self._noisy is None:
             doubt = suspect or (used_up and (repeats > 0 or fitted_noise > _MAY_BE_NOISY))
             self._noisy = doubt and repeats < self._probes()
@@ -55,7 +58,9 @@ class Repeats:
         return self._key(values) not in self._taken
 
     def allows(self, values: Values) -> bool:
-        """Never one that is running or has only failed."""
+        """Never one that is running or has only failed, nor one that rounding made infeasible."""
+        if not self._space.allows(values):
+            return False
         key = self._key(values)
         if key not in self._taken:
             return True

@@ -2,58 +2,46 @@
 
 import math
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from raybo.acquisition.candidates import Acquisition, Candidates
-from raybo.acquisition.hybrid import HybridKG
-from raybo.acquisition.improvement import ExpectedImprovement
-from raybo.acquisition.sampled import SampledKG
-from raybo.acquisition.search import refine
 from raybo.model.isolation import tensor
+from raybo.planner.catalogue import RULES
 from raybo.planner.costs import Costs
-from raybo.planner.history import Proposal
+from raybo.planner.history import History, Proposal
 from raybo.planner.outlook import Outlook
+from raybo.planner.points import Point, PointSearch
+from raybo.planner.problem import Problem
 from raybo.planner.repeats import Repeats
-from raybo.space import Values
-from raybo.space.parameters import Array
 
-_STARTS = 8
 _SAME = 0.01
-_BATCH_PAIRS = 32
 
 
 def propose_point(outlook: Outlook, costs: Costs, *, polish: bool = True) -> Proposal | None:
     """The recommendation if it is due to be measured, else the most worth per cost."""
     history, problem = outlook.history, outlook.problem
     repeats = Repeats(problem, history, outlook.belief.posterior.noise)
-
-    def proposal(values: Values, reason: str) -> Proposal | None:
-        cost = costs.price(values, 0, 1)
-        fits = repeats.allows(values) and history.affords(cost)
-        return Proposal(None, values, 0, 1, cost, reason) if fits else None
-
     pick = outlook.values(outlook.peak)
     due = repeats.is_new(pick) and _is_due(outlook, costs.price(pick, 0, 1))
-    if due and (check := proposal(pick, "recommendation")):
+    if due and (check := _job(Point(pick), "recommendation", costs, repeats, history)):
         return check
-    points = torch.cat([outlook.pool, outlook.peak[None], outlook.tried[:4]])
-    acquisition: Acquisition = ExpectedImprovement(outlook.posterior)
-    if problem.acquisition == "kg":
-        acquisition = HybridKG(outlook.posterior, outlook.target)
-    starts = _STARTS if polish else 0
-    ranked, _, _ = outlook.rank(
-        acquisition, _alone(points[:, None]), lambda at, _: _prices(outlook, costs, at), starts
+    points = PointSearch(outlook, costs).best(polish=polish)
+    return next(
+        filter(None, (_job(p, problem.rule, costs, repeats, history) for p in points)), None
     )
-    options = (proposal(outlook.values(point[0]), problem.acquisition) for point in ranked)
-    return next(filter(None, options), None)
+
+
+def _job(
+    point: Point, reason: str, costs: Costs, repeats: Repeats, history: History
+) -> Proposal | None:
+    cost = costs.price(point.values, 0, 1)
+    fits = repeats.allows(point.values) and history.affords(cost)
+    return Proposal(None, point.values, 0, 1, cost, reason, (), point.direction) if fits else None
 
 
 def _is_due(outlook: Outlook, cost: float) -> bool:
     """KG learns where the best is without running it, but users read the best measured trial."""
-    history = outlook.history
-    if ((outlook.pending - outlook.peak).abs().amax(-1) < _SAME).any():
+    history, running = outlook.history, outlook.pending[:, : outlook.space.width]
+    if ((running - outlook.peak).abs().amax(-1) < _SAME).any():
         return False
     jobs_left = min(history.trials_left, history.budget_left / cost, history.horizon / cost)
     if jobs_left < 2 and (history.horizon >= cost or "recommendation" not in history.reasons[-4:]):
@@ -67,48 +55,42 @@ def _is_due(outlook: Outlook, cost: float) -> bool:
     return closing or "recommendation" not in history.reasons[-3:]
 
 
+def improves_jointly(problem: Problem) -> bool:
+    """Whether a batch is moved as a whole, so that its trials needn't be polished one by one."""
+    plain = not (problem.multi_fidelity or problem.conditional or problem.limits)
+    return plain and RULES[problem.rule].together is not None
+
+
 def improve_jointly(outlook: Outlook, costs: Costs, batch: list[Proposal]) -> list[Proposal]:
-    """Move a greedy batch's points together, up their joint KG (Wu and Frazier 2016)."""
-    kept = [job for job in batch if job.reason != "kg"]
-    greedy = [job for job in batch if job.reason == "kg"]
-    if not greedy:
+    """Move a greedy batch's points together, up their joint worth (Wu and Frazier 2016)."""
+    layout, problem, history = outlook.layout, outlook.problem, outlook.history
+    kept = [job for job in batch if job.reason != problem.rule]
+    greedy = [job for job in batch if job.reason == problem.rule]
+    together = RULES[problem.rule].together
+    if not (greedy and together):
         return batch
-    history = outlook.history
     for job in kept:
         history = history.assume(job)
-    outlook = Outlook(outlook.layout, outlook.belief, history, outlook.rng)
-    start = _alone(tensor(outlook.space.encode([job.values for job in greedy]))[None])
-    kg = SampledKG.of(outlook.posterior, outlook.target, start, outlook.rng, _BATCH_PAIRS)
-    _, inner = kg.screen(start)
-    moved, moved_inner = refine(
-        kg, outlook.space, start, inner, outlook.layout.target, outlook.log_weight
-    )
-    inner = torch.cat([inner, moved_inner], 1)
+    outlook = Outlook(layout, outlook.belief, history, outlook.rng)
+    search = PointSearch(outlook, costs)
+    points, directions = tensor(layout.space.encode([job.values for job in greedy])), None
+    if (chosen := layout.chosen(greedy)) is not None:
+        directions = chosen[None]
+    start = layout.candidates(points[None], layout.target.repeat(1, len(greedy), 1), directions)
+    acquisition = together(outlook, start)
+    moved, inner = outlook.improve(acquisition, start, first := acquisition.screen(start)[1])
     before, after = (
-        kg.log_value(c, inner)
-        + outlook.log_weight(c.points)
-        - math.log(_prices(outlook, costs, c.points[0]).sum())
+        acquisition.log_value(c, torch.cat([first, inner], 1))
+        + outlook.log_weight(acquisition, c)
+        - math.log(costs.prices([point.values for point in search.points(c)], 0, 1).sum())
         for c in (start, moved)
     )
     if after <= before:
         return batch
-    for point in moved.points[0]:
-        values = outlook.values(point)
-        cost = costs.price(values, 0, 1)
-        repeats = Repeats(outlook.problem, history, outlook.belief.posterior.noise)
-        if not (repeats.allows(values) and history.affords(cost)):
+    for point in search.points(moved):
+        repeats = Repeats(problem, history, outlook.belief.posterior.noise)
+        if (joint := _job(point, problem.rule, costs, repeats, history)) is None:
             return batch
-        kept.append(Proposal(None, values, 0, 1, cost, "kg"))
-        history = history.assume(kept[-1])
+        kept.append(joint)
+        history = history.assume(joint)
     return kept
-
-
-def _prices(outlook: Outlook, costs: Costs, points: Tensor) -> Array:
-    if outlook.problem.cost is None:
-        return np.ones(len(points))
-    return costs.prices([outlook.values(point) for point in points], 0, 1)
-
-
-def _alone(points: Tensor) -> Candidates:
-    """Candidates that observe their own targets. [C, q, W]"""
-    return Candidates(points, points[..., :0], points[:, :1, :0])

@@ -1,6 +1,7 @@
 """How the trials so far are expected to end, and what finishing the leader will take."""
 
 import math
+from collections import Counter
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +9,12 @@ import torch
 
 from raybo.acquisition.candidates import Target, join
 from raybo.planner.costs import Costs
-from raybo.planner.history import Record
+from raybo.planner.history import History, Record
 from raybo.planner.observations import succeeded
 from raybo.planner.outlook import Outlook
 
+RIPE_SHARE = 0.1
+"""Of what is spent, the most that one trial takes: early leaders are mostly overtaken."""
 _RIVALS = 20
 _HOPELESS = -1.5
 """Standard deviations behind the leader."""
@@ -27,6 +30,12 @@ def can_resume(record: Record) -> bool:
     return record.state == "paused" and can_go_on(record)
 
 
+def saves(history: History) -> bool:
+    """False if trials turn out to stop when they pause."""
+    states = Counter(record.state for record in history.records if not record.added)
+    return states["paused"] >= states["stopped"] or any(r.checkpoints for r in history.records)
+
+
 class Standings:
     """The trials of the real task, best expected end first."""
 
@@ -34,6 +43,7 @@ class Standings:
         self.outlook, self.costs = outlook, costs
         problem = outlook.problem
         records = [r for r in outlook.history.records if succeeded(r) and problem.is_true(r.values)]
+        records = [record for record in records if problem.is_feasible([record]) is not False]
         runs = np.array([record.id for record in records])
         rows = outlook.layout.rows([record.values for record in records], problem.steps, runs)
         # A trial that was stopped for good has only what it reached.
@@ -68,7 +78,7 @@ class Standings:
     def whole(self) -> float:
         """The cost of one whole trial of the real task, near the best."""
         problem = self.outlook.problem
-        values = self.outlook.values(self.outlook.tried[0]) | problem.truth
+        values = self.outlook.values(self.outlook.tried[0]) | problem.real
         return self.costs.price(values, 0, problem.steps)
 
     @cached_property
@@ -99,15 +109,10 @@ class Standings:
         peak = float(self.outlook.predict(self.outlook.peak[None]))
         return peak - float(self.means[0]) if self.records else math.inf
 
-    def is_peak_surely_ahead(self) -> bool:
-        """By more than its own uncertainty: an untried peak is often an extrapolation."""
-        row = join(self.outlook.peak[None], self.outlook.layout.target)
-        return self.lead_of_peak() > float(self.outlook.belief.posterior.variance(row).sqrt())
-
     def target(self) -> Target:
         """The final answer is one of the trials, or a rerun of a configuration tried cheaply."""
         outlook, rivals = self.outlook, self.rows[:_RIVALS]
         if outlook.problem.fidelities or not self.records:
             rivals = torch.cat([rivals, join(outlook.tried[:_RIVALS], outlook.layout.target)])
         peaks = rivals[outlook.posterior.means(rivals).argmax(0)]
-        return Target(peaks, rivals, outlook.layout.target)
+        return Target(peaks, rivals)

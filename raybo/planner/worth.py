@@ -9,14 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from raybo.acquisition.candidates import Acquisition
+from raybo.acquisition.candidates import Acquisition, Candidates
 from raybo.acquisition.hybrid import HybridKG
 from raybo.acquisition.sampled import SampledKG
 from raybo.model.isolation import tensor
 from raybo.planner.history import Record
+from raybo.planner.layout import NEW_RUN
 from raybo.planner.options import Option, candidates, draw_controls, next_rung
 from raybo.planner.outlook import Outlook
 from raybo.planner.standings import Standings
+from raybo.space import Values
 from raybo.space.parameters import Array
 
 _STARTS = 4
@@ -55,9 +57,9 @@ def by_trace(standings: Standings, paused: Sequence[Record], new: bool) -> Itera
         rows = candidates(outlook.layout, points, options, trace=True, zeros=zeros)
         kg = SampledKG.of(outlook.posterior, outlook.target, rows, rng)
 
-        def prices(points: Tensor, origin: list[int]) -> Array:
+        def prices(found: Candidates, origin: list[int]) -> Array:
             chosen = [options[index] for index in origin]
-            return _floored(standings, _prices(standings, points, chosen), chosen)
+            return _floored(standings, _prices(standings, found.points[:, 0], chosen), chosen)
 
         return _entries(outlook.rank(kg, rows, prices, starts), options)
 
@@ -86,11 +88,11 @@ def by_ending(standings: Standings, paused: Sequence[Record], new: bool) -> Iter
     points = _points(standings, options)
     if new:
         points = torch.cat([points, outlook.pool])
-        options += [Option(None, problem.truth, problem.steps)] * len(outlook.pool)
+        options += [Option(None, problem.real, problem.steps)] * len(outlook.pool)
     if not options:
         return
     # What a cheap trial shows can only be had by paying for the real one.
-    real = [replace(option, controls=option.controls | problem.truth) for option in options]
+    real = [replace(option, controls=option.controls | problem.real) for option in options]
     kg = HybridKG(outlook.posterior, standings.target())
     prices = _prices(standings, points, real)
     if len(outlook.history.records) < _MANY_TRIALS:
@@ -99,14 +101,15 @@ def by_ending(standings: Standings, paused: Sequence[Record], new: bool) -> Iter
         record = entry.option.record
         if record is None and problem.fidelities:
             yield entry._replace(option=_first_look(standings, kg, entry.point))
+        elif record is None:
+            rung = telling_rung(outlook, outlook.values(entry.point))
+            yield entry._replace(option=replace(entry.option, stop=rung))
         else:
-            rung = (
-                next_rung(record.step, problem.steps) if record else _telling(outlook, entry.point)
-            )
+            rung = next_rung(record.step, problem.steps)
             yield entry._replace(option=replace(entry.option, stop=rung))
 
 
-def _telling(outlook: Outlook, point: Tensor) -> int:
+def telling_rung(outlook: Outlook, values: Values) -> int:
     """A new trial's first rung that would say anything of its end.
 
     Where first steps are already known, the same one would otherwise be run again and again.
@@ -115,12 +118,9 @@ def _telling(outlook: Outlook, point: Tensor) -> int:
     rungs = [next_rung(0, problem.steps)]
     while rungs[-1] < problem.steps:
         rungs.append(next_rung(rungs[-1], problem.steps))
-    options = [Option(None, problem.truth, rung) for rung in rungs]
-    jobs = candidates(
-        outlook.layout, point.expand(len(rungs), -1), options, trace=False, zeros=False
-    )
-    _, slopes = posterior.update(jobs.rows(), jobs.targets(), posterior.rows[:0])
-    told = slopes.flatten().abs()
+    rows = outlook.layout.rows([values] * len(rungs), np.array(rungs), NEW_RUN)[:, None]
+    _, slopes = posterior.update(rows, rows[-1:].expand_as(rows), posterior.rows[:0])
+    told = slopes.flatten(1).abs().mean(1)
     return rungs[int((told >= _TELLING * told[-1]).int().argmax())]
 
 
@@ -129,7 +129,7 @@ def _first_look(standings: Standings, kg: Acquisition, point: Tensor) -> Option:
     outlook, problem = standings.outlook, standings.outlook.problem
     rung = next_rung(0, problem.steps)
     points = point.expand(_SETTINGS, -1)
-    settings = [problem.truth, *draw_controls(problem, outlook.rng, _SETTINGS - 1)]
+    settings = [problem.real, *draw_controls(problem, outlook.rng, _SETTINGS - 1)]
     options = [Option(None, controls, rung) for controls in settings]
     prices = _prices(standings, points, options)
     # A sliver of the data for one step shows nothing, so cheap settings run for longer.
@@ -147,9 +147,10 @@ def _ends(
     return _entries(standings.outlook.rank(kg, rows, lambda *_: prices), options)
 
 
-def _entries(ranked: tuple[Tensor, Tensor, Tensor], options: Sequence[Option]) -> list[Entry]:
-    points, origin, worth = ranked
-    return list(map(Entry, worth.tolist(), points[:, 0], (options[i] for i in origin.tolist())))
+def _entries(ranked: tuple[Candidates, Tensor, Tensor], options: Sequence[Option]) -> list[Entry]:
+    found, origin, worth = ranked
+    chosen = (options[index] for index in origin.tolist())
+    return list(map(Entry, worth.tolist(), found.points[:, 0], chosen))
 
 
 def _points(standings: Standings, paused: Sequence[Option]) -> Tensor:

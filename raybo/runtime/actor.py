@@ -7,6 +7,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -55,8 +56,7 @@ class StudyActor:
         self._store = Store(engine, folder / CHECKPOINTS, options.max_checkpoints)
         self._store.sweep()
         self._clock = Clock(engine, deadline)
-        best = engine.best()
-        self._best = -math.inf if best is None else problem.sign * best.value
+        self._records = {key: problem.sign * best.value for key, best in engine.bests().items()}
         self._handles: dict[int, Any] = {}
         self._timers: dict[int, asyncio.TimerHandle] = {}
         self._warnings: dict[str, None] = {}
@@ -106,6 +106,8 @@ class StudyActor:
         self._news.set()
 
     async def recommend(self) -> Recommendation | None:
+        if self._engine.problem.contexts:
+            return None
         return await asyncio.to_thread(self._engine.recommend)
 
     # The workers' calls
@@ -120,7 +122,10 @@ class StudyActor:
         with self._answering(worker):
             if ending is not None:
                 if ending.returned is not None:
-                    self._tell(self._job(worker), ending.returned)
+                    try:
+                        self._tell(self._job(worker), ending.returned)
+                    except (ValueError, TypeError) as refusal:
+                        ending = replace(ending, error=f"{type(refusal).__name__}: {refusal}")
                     self._flush_soon()
                 self._dispatcher.let_go(seat, ending)
                 self._news.set()
@@ -152,8 +157,12 @@ class StudyActor:
             await self._flush()
         score = problem.sign * report.value
         counts = not lower and problem.is_true(values) and Result(score).usable
-        if record := counts and score > self._best:
-            self._best = score
+        context = problem.contexts.key(values)
+        record = counts and score > self._records.get(context, -math.inf)
+        if record and problem.constraints:
+            record = problem.is_feasible([self._engine.record(job.trial_id)]) is not False
+        if record:
+            self._records[context] = score
         return Verdict(record, lower, self._clock.seconds_left)
 
     async def read(self, path: str, offset: int) -> bytes:
@@ -270,7 +279,7 @@ class StudyActor:
         if retries or not self._lookahead.dry:
             return None
         history = self._engine.history()
-        if self._engine.best() is None:
+        if not self._engine.bests():
             self._give_up_if_all_failed()
         unhurried: list[Proposal] = []
         if self._clock.deadline < math.inf:  # the horizon, and no limit, may have ended the plans

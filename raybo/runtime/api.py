@@ -1,15 +1,19 @@
 """`minimize` and `maximize`."""
 
+import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
-from typing import Any, Literal
+from typing import Any, Literal, ParamSpec
 
 from raybo.planner.problem import Problem
 from raybo.runtime import driver
 from raybo.runtime.options import Bundle, Options
 from raybo.runtime.result import Result
 from raybo.space import Float, Int
+from raybo.space.constraints import Constraint
+
+P = ParamSpec("P")
 
 
 def minimize(
@@ -26,12 +30,23 @@ def minimize(
     resources: Bundle | Sequence[Bundle] | None = None,
     data: Any = None,
     initial_configs: Sequence[Mapping[str, Any]] = (),
-    acquisition: str = Problem.acquisition,
+    acquisition: str | Callable[..., Any] = Problem.acquisition,
     pending: str = Problem.pending,
     fidelities: Mapping[str, Float | Int] | None = None,
     traced: Sequence[str] = (),
     retain: int = Problem.retain,
     cost: Callable[..., float] | Literal["time"] | None = None,
+    gradients: Sequence[str] = (),
+    derivatives: str = Problem.derivatives,
+    average_over: Mapping[str, Any] | None = None,
+    context: Mapping[str, Any] | None = None,
+    sources: Mapping[str, float] | None = None,
+    truth: str | None = None,
+    constraints: Sequence[Constraint] = (),
+    kernel: Any = None,
+    mean: str = Problem.mean,
+    fit: str = Problem.fit,
+    noise: float | Literal["varying"] | None = None,
     trial_timeout: float | None = None,
     resource_timeout: float = 600.0,
     max_retries: int = 3,
@@ -42,12 +57,13 @@ def minimize(
     """Find the configuration with the lowest value, running trials in parallel on Ray.
 
     Give at least one of `max_trials`, `budget` and `timeout`. Ctrl-C stops the call cleanly,
-    and the same call with the same `storage` goes on. `Study` explains `initial_configs`,
-    `acquisition`, `pending`, `fidelities`, `traced`, `retain` and `cost`.
+    and the same call with the same `storage` goes on. `Study` explains the options from
+    `initial_configs` to `noise`.
 
     Args:
-        function: `function(config)` returns a value. `function(config, trial)` may instead
-            report one, or one a step; see `RunningTrial`.
+        function: `function(config)` returns a value, or with `gradients` a value and a dict of
+            derivatives. `function(config, trial)` may instead report one, or one a step; see
+            `RunningTrial`.
         space: A nested dict of `Float`, `Int`, `Choice` and constants.
         max_trials: The most trials over the study's life.
         max_steps: The steps, such as epochs, of a whole trial. Trials then pause and resume.
@@ -70,38 +86,24 @@ def minimize(
     return _optimize(mode="min", **locals())
 
 
-def maximize(
-    function: Callable[..., Any],
-    space: Mapping[str, Any],
-    *,
-    max_trials: int | None = None,
-    max_steps: int | None = None,
-    budget: float | None = None,
-    timeout: float | None = None,
-    seed: int | None = None,
-    storage: str | os.PathLike[str] | None = None,
-    workers: int | None = None,
-    resources: Bundle | Sequence[Bundle] | None = None,
-    data: Any = None,
-    initial_configs: Sequence[Mapping[str, Any]] = (),
-    acquisition: str = Problem.acquisition,
-    pending: str = Problem.pending,
-    fidelities: Mapping[str, Float | Int] | None = None,
-    traced: Sequence[str] = (),
-    retain: int = Problem.retain,
-    cost: Callable[..., float] | Literal["time"] | None = None,
-    trial_timeout: float | None = None,
-    resource_timeout: float = 600.0,
-    max_retries: int = 3,
-    max_checkpoints: int = 32,
-    address: str | None = None,
-    progress: bool = True,
-) -> Result:
+def _like(model: Callable[P, Result]) -> Callable[[Callable[..., Result]], Callable[P, Result]]:
+    """Gives a function the signature of `model`, for type checkers and for `help`."""
+
+    def decorate(twin: Any) -> Any:
+        twin.__signature__ = inspect.signature(model)
+        return twin
+
+    return decorate
+
+
+@_like(minimize)
+def maximize(*args: Any, **kwargs: Any) -> Result:
     """Find the configuration with the highest value. In all else it is `minimize`."""
-    return _optimize(mode="max", **locals())
+    given = inspect.signature(minimize).bind(*args, **kwargs)
+    given.apply_defaults()
+    return _optimize(mode="max", **given.arguments)
 
 
-def _optimize(function: Any, storage: Any, data: Any, fidelities: Any, **given: Any) -> Result:
+def _optimize(function: Any, storage: Any, data: Any, **given: Any) -> Result:
     options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
-    problem = Problem(fidelities={} if fidelities is None else fidelities, **given)
-    return driver.run(function, problem, options, storage, data)
+    return driver.run(function, Problem(**given), options, storage, data)

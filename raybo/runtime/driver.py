@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import fields
 from typing import Any
 
 import ray
@@ -48,7 +49,8 @@ def run(
     deadline = time.time() + (options.timeout or math.inf)
     passing = trial_passing(function, problem)
     check_limits(problem, options)
-    for name, value in (("function", function), ("space", problem.space), ("cost", problem.cost)):
+    given = {field.name: getattr(problem, field.name) for field in fields(problem)}
+    for name, value in ({"function": function} | given).items():
         try:
             cloudpickle.dumps(value)
         except Exception as error:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
-from raybo.planner.problem import Problem, check_count, check_positive
+from raybo.planner.checks import check_count, check_positive
+from raybo.planner.problem import Problem
 from raybo.space.parameters import is_number
 
 Bundle: TypeAlias = Mapping[str, float]

@@ -35,8 +35,20 @@ class Progress:
         self.say(f"stopped: {reason}")
         if self.shown and (best := self._engine.best()):
             self.say(f"best measured: {best.value:.6g} with {best.config}")
+        elif self.shown:
+            self.say(self._without_best())
         if pick is not None:
             self.say(f"recommended: {pick.mean:.6g} +/- {pick.std:.2g} with {pick.config}")
+
+    def _without_best(self) -> str:
+        problem = self._engine.problem
+        if not any(record.results for record in self._engine.records()):
+            return "no result yet"
+        if problem.contexts:
+            return "each context has its own best"
+        if problem.environment:
+            return "no configuration is measured in every environment"
+        return "nothing feasible is known" if problem.constraints else "no result of the real task"
 
     def _describe(self) -> str:
         problem, records, best = self._engine.problem, self._engine.records(), self._engine.best()
@@ -44,7 +56,7 @@ class Progress:
         counts = ", ".join(f"{count} {state}" for state, count in sorted(states.items()))
         asked = sum(not record.added for record in records)
         parts = [
-            "no result yet" if best is None else f"best {best.value:.6g} (trial {best.trial_id})",
+            f"best {best.value:.6g} (trial {best.trial_id})" if best else self._without_best(),
             f"spent {_share(self._engine.spent(), problem.budget)}",
             f"trials {_share(asked, problem.max_trials)}" + (f": {counts}" if counts else ""),
         ]

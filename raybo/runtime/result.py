@@ -1,7 +1,10 @@
 """What `minimize` and `maximize` return."""
 
-from contextlib import closing
+import weakref
+from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from raybo.study.engine import Engine
 from raybo.study.views import Best, Recommendation, Trial
@@ -11,7 +14,7 @@ class Result:
     """A study as one call left it. It needs neither Ray nor an open database.
 
     Attributes:
-        best: The best measured result, or None if there is none.
+        best: The best measured result, or None if there is none. With contexts, see `best_in`.
         trials: Every trial, from earlier calls too.
         spent: The cost so far, in the budget's unit.
         stop_reason: "max_trials", "budget", "exhausted", "timeout" or "interrupted".
@@ -20,7 +23,8 @@ class Result:
     """
 
     def __init__(self, engine: Engine, stop_reason: str, storage: Path | str) -> None:
-        self.best: Best | None = engine.best()
+        self._bests = engine.bests()
+        self.best: Best | None = self._bests.get(())
         self.trials: list[Trial] = engine.trials()
         self.spent: float = engine.spent()
         self.stop_reason: str = stop_reason
@@ -29,11 +33,26 @@ class Result:
             self.steps_redone: int = ledger.steps_redone
         self._problem, self._image = engine.problem, engine.journal.image()
 
-    def recommend(self) -> Recommendation | None:
-        """The configuration that the model expects to be best; None if there is no result."""
+    def recommend(self, *, context: Mapping[str, Any] | None = None) -> Recommendation | None:
+        """The configuration that the model expects to be best, in `context` if the study has one.
+
+        None if there is no result, or no configuration is known to meet the constraints.
+        """
+        return self._engine.recommend(context)
+
+    def best_in(self, context: Mapping[str, Any]) -> Best | None:
+        """The best result that was measured in exactly this context."""
+        return self._bests.get(self._problem.contexts.key(self._problem.context_values(context)))
+
+    @cached_property
+    def _engine(self) -> Engine:
+        """Kept, as a policy is read by many calls of one fitted model."""
         engine = Engine(self._problem, image=self._image)
-        with closing(engine.journal):
-            return engine.recommend()
+        weakref.finalize(self, engine.journal.close)
+        return engine
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_engine"}
 
     def __repr__(self) -> str:
         return (

@@ -53,8 +53,7 @@ class Store:
         if len(saved) == len(latest) <= self._cap:
             return
         needed: set[tuple[int, int | None]] = set(in_use)
-        if best := self._engine.best():
-            needed.add((best.trial_id, best.checkpoint_step))
+        needed |= {(best.trial_id, best.checkpoint_step) for best in self._engine.bests().values()}
         kept = saved & (needed | set(latest.items()))
         for trial, step in saved - kept:
             self.drop(trial, step)
@@ -90,7 +89,7 @@ def by_promise(spare: Sequence[Record], records: Sequence[Record], sign: float) 
     so that a young trial is not measured against the later steps of old ones.
     """
     steps = {record.step for record in spare}
-    rivals = {step: [_running_best(record, step, sign) for record in records] for step in steps}
+    rivals = {step: [record.score(sign, step) for record in records] for step in steps}
 
     def promise(record: Record) -> tuple[bool, float, int]:
         scores = rivals[record.step]
@@ -99,8 +98,3 @@ def by_promise(spare: Sequence[Record], records: Sequence[Record], sign: float) 
         return record.state == "paused", share, record.step
 
     return sorted(spare, key=promise)
-
-
-def _running_best(record: Record, step: int, sign: float) -> float:
-    results = (result for at, result in record.results.items() if at <= step and result.usable)
-    return max((sign * result.value for result in results), default=-math.inf)

@@ -81,6 +81,7 @@ class RunningTrial:
         self,
         value: float | None,
         *,
+        gradient: Mapping[str, float] | None = None,
         noise: float | None = None,
         metrics: Mapping[str, Any] | None = None,
         at: Mapping[str, float] | None = None,
@@ -89,11 +90,13 @@ class RunningTrial:
 
         Args:
             value: The objective.
+            gradient: Its derivatives in any of `gradients`. One that isn't finite is dropped.
             noise: Its standard deviation, if known.
             metrics: Anything else to keep with it.
             at: Lower values of the traced fidelities that it was measured at.
         """
-        report = Report(self._step, as_value(value), self._seconds, at, as_details(noise, metrics))
+        details = as_details(noise, metrics, gradient)
+        report = Report(self._step, as_value(value), self._seconds, at, details)
         if self._looping and self._step > self._first:
             if not self._paused:
                 self._tell(report)
@@ -200,7 +203,9 @@ class RunningTrial:
         if not self._looping and self._job.stop < self._max_steps:
             self._extend(self._max_steps)  # it never asked how far to go, so it went all the way
         step = self._step if self._step > self._first else self._job.stop
-        report = Report(step, as_value(value), self._seconds)
+        paired = isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], Mapping)
+        value, gradient = value if paired else (value, None)
+        report = Report(step, as_value(value), self._seconds, None, as_details(gradient=gradient))
         if self._uncommitted is None:
             return Ending(self._seconds, returned=report)
         self._tell(report)

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
 
 
 def is_number(value: object) -> bool:
@@ -105,13 +106,13 @@ class _Range:
     def decode(self, columns: Array) -> float:
         if self.step is None and not 0 < columns[0] < 1:
             return float(self.low if columns[0] <= 0 else self.high)
-        return self.nearest(float(self._unscale(columns[0])))
+        return self.nearest(float(self.unscale(columns[0])))
 
     def snap(self, columns: Array) -> Array:
         """The nearest columns that stand for a value. [n, 1] -> [n, 1]"""
         if self.step is None:
             return columns * (self.size > 1)
-        index = np.round((self._unscale(columns[:, 0]) - self.low) / self.step)
+        index = np.round((self.unscale(columns[:, 0]) - self.low) / self.step)
         return self.encode(self.low + self.step * index.clip(0, self.size - 1))
 
     def from_uniform(self, uniform: Array) -> Array:
@@ -127,10 +128,15 @@ class _Range:
         high = self.high if self.step is None else self.low + (self.size - 1) * self.step + half
         return (math.log(max(low, self.low / 2)), math.log(high)) if self.log else (low, high)
 
-    def _unscale(self, unit: Any) -> Any:
+    def unscale(self, unit: Any) -> Any:
         start, end = self._edges()
         scaled = start + unit * (end - start)
         return np.exp(scaled) if self.log else scaled
+
+    def stretch(self, raw: Any) -> Any:
+        """The slope of the value in its column, at `raw`."""
+        start, end = self._edges()
+        return (end - start) * (raw if self.log else np.ones_like(raw))
 
     def nearest(self, number: float) -> float:
         if self.step is None:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from raybo.space.parameters import Array, Choice, Parameter, label
+from raybo.space.parameters import Array, Choice, Mask, Parameter, label
 
 Config: TypeAlias = dict[str, Any]
 """What the user's function gets: nested, with constants."""
@@ -21,6 +21,8 @@ _MISSING = object()
 
 class Space:
     """Converts between configurations, stored values and points of the cube."""
+
+    constrained = False
 
     def __init__(self, tree: Mapping[str, Any]) -> None:
         if not isinstance(tree, Mapping):
@@ -109,6 +111,18 @@ class Space:
                 snapped[:, self.columns[name]] = parameter.snap(snapped[:, self.columns[name]])
         return snapped
 
+    def allows(self, values: Values) -> bool:
+        """Whether a configuration meets the known constraints."""
+        return True
+
+    def contains(self, points: Array) -> Mask:
+        """`allows`, for points. [n, width] -> [n]"""
+        return np.ones(len(points), dtype=bool)
+
+    def project(self, points: Array) -> Array:
+        """Near points that meet the linear constraints, without rounding. [n, width]"""
+        return points
+
     def from_uniform(self, uniform: Array) -> Array:
         """One uniform number per parameter to points. [n, len(self)] -> [n, width]"""
         points = np.empty((len(uniform), self.width))
@@ -139,6 +153,8 @@ def _check_constant(node: Any, path: Path) -> None:
     if isinstance(node, Mapping | list | tuple):
         for key, child in _children(node):
             _check_constant(child, (*path, key))
+    elif type(node).__name__ == "Weighted" and type(node).__module__.startswith("raybo"):
+        raise TypeError(f"{_name(path)}: Weighted is for average_over and context; use Choice")
     elif isinstance(node, type) and issubclass(node, Parameter):
         raise TypeError(f"{_name(path)}: got a class; call it, as in raybo.{node.__name__}(...)")
     elif type(node).__module__.startswith(("ray.tune.search", "optuna.distributions")):

@@ -4,6 +4,7 @@
 from any thread, and planning holds no lock that a result needs.
 """
 
+import logging
 import math
 import threading
 import time
@@ -14,13 +15,17 @@ from typing import Any
 
 import numpy as np
 
+from raybo.planner.checks import check_count
 from raybo.planner.history import History, Proposal, Record, State
-from raybo.planner.problem import Plans, Problem, check_count
+from raybo.planner.problem import Plans, Problem
 from raybo.study import accounts
+from raybo.study.best import best_views
 from raybo.study.journal import Journal
 from raybo.study.ledger import JobRecord, Ledger
-from raybo.study.told import as_details, as_lower, as_value, is_repeat
-from raybo.study.views import Best, Job, Recommendation, Trial, best_view, job_view, trial_view
+from raybo.study.told import as_lower, as_value, check_limits_told, checked_details, is_repeat
+from raybo.study.views import Best, Job, Recommendation, Trial, job_view, trial_view
+
+logger = logging.getLogger(__name__)
 
 
 class StaleJobError(ValueError):
@@ -54,10 +59,13 @@ class Engine:
         with self._planning:
             return self._planner.propose(history, count)
 
-    def recommend(self) -> Recommendation | None:
+    def recommend(self, context: Mapping[str, Any] | None = None) -> Recommendation | None:
+        values = self.problem.context_values(context)
         with self._planning:
-            pick = self._planner.recommend(self.history(), {})
+            pick = self._planner.recommend(self.history(), values)
         if pick is None:
+            if self.problem.constraints and any(record.results for record in self.records()):
+                logger.warning("Nothing feasible is known, so there is no recommendation.")
             return None
         return Recommendation(self.problem.decisions.config(pick.values), pick.mean, pick.std)
 
@@ -65,8 +73,8 @@ class Engine:
         """Which limit ended a study that has nothing pending and nothing proposed."""
         if history.trials_left <= 0 and (history.budget_left > 0 or self.problem.steps == 1):
             return "max_trials"
-        tried = {self.problem.decisions.key(record.values) for record in history.records}
-        used_up = len(tried) >= self.problem.decisions.size and history.budget_left > 0
+        tried = {self.problem.key(record.values) for record in history.records}
+        used_up = len(tried) >= self.problem.size and history.budget_left > 0
         return "exhausted" if used_up or self.problem.budget is None else "budget"
 
     # Starting jobs
@@ -101,6 +109,8 @@ class Engine:
             body = {"trial": len(ledger.records), "values": work.values}
         if work.retained:
             body["retained"] = work.retained
+        if work.direction:
+            body["direction"] = work.direction
         steps = {"start": int(work.start), "stop": int(work.stop), "paid": int(paid)}
         self.journal.append("start", **body, **steps, cost=work.cost, reason=work.reason, held=held)
         return len(ledger.jobs)
@@ -134,7 +144,7 @@ class Engine:
 
         Without `sync`, the result is safe from a power cut only after `journal.flush`.
         """
-        value, details = as_value(value), as_details(**details)
+        value, details = as_value(value), checked_details(self.problem, **details)
         check_count("step", step)
         with self.journal.writing(sync=sync) as ledger:
             job = self._find(ledger, job_id)
@@ -156,6 +166,8 @@ class Engine:
                 reason = f"the value at step {step} was {value}"
                 self._log_end(job, "failed", "failed", max(step, job.step), seconds, reason)
                 return
+            if step == self.problem.steps:
+                check_limits_told(self.problem, ledger.records[job.trial], details)
             body = {"job": job.id, "step": step, "value": value, "seconds": seconds, **details}
             self.journal.append("result", **body, **({"at": lower} if lower else {}))
             if step == work.stop and not lower and not job.held:
@@ -164,7 +176,7 @@ class Engine:
 
     def add(self, config: Mapping[str, Any], trace: Mapping[int, Any], **details: Any) -> int:
         """Record a trial that ran elsewhere, free of charge. Returns its id."""
-        values, details = self.problem.values(config), as_details(**details)
+        values, details = self.problem.values(config), checked_details(self.problem, **details)
         for step in trace:
             check_count("step", step)
             if step > self.problem.steps:
@@ -306,7 +318,14 @@ class Engine:
         return [trial_view(self.problem, record) for record in self.records()]
 
     def best(self) -> Best | None:
-        return best_view(self.problem, self.records(), self.folder)
+        return self.bests().get(())
+
+    def bests(self) -> dict[tuple[float, ...], Best]:
+        """The best result in each context that has one, by its key; without contexts that is ()."""
+        return best_views(self.problem, self.records(), self.folder)
+
+    def best_in(self, context: Mapping[str, Any]) -> Best | None:
+        return self.bests().get(self.problem.contexts.key(self.problem.context_values(context)))
 
     def spent(self) -> float:
         """Cost so far, with what running jobs have told."""

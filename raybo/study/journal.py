@@ -37,6 +37,7 @@ class Journal:
         if "id" not in stored:
             stored["id"] = secrets.token_hex(8)
             self._storage.set("id", stored["id"])
+        self._storage.upgrade()
         limits = {"max_trials": problem.max_trials, "budget": problem.budget}
         self._storage.set("limits", {k: v and float(v) for k, v in limits.items()})
         return stored["id"], int(stored["seed"])
@@ -75,7 +76,7 @@ class Journal:
 
 
 def _check_same(stored: dict[str, Any], given: dict[str, Any]) -> None:
-    for option in stored.keys() | given.keys():
+    for option in given | stored:
         old, new = stored.get(option), given.get(option)
         if isinstance(old or new, dict):
             old, new = old or {}, new or {}

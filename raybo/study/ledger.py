@@ -67,7 +67,8 @@ class Ledger:
         self, _moment: float, *, trial: int, held: bool, paid: int, **proposal: Any
     ) -> None:
         if trial == len(self.records):
-            self.records.append(Record(trial, proposal.pop("values"), "running"))
+            values, direction = proposal.pop("values"), proposal.get("direction", {})
+            self.records.append(Record(trial, values, "running", direction=direction))
             self.asked_trials += 1
         self._update(trial, state="running")
         self.waiting.pop(trial, None)

@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DATABASE = "study.db"
 _APPLICATION_ID = int.from_bytes(b"rybo")
 _WAIT_SECONDS = 60
@@ -94,6 +94,10 @@ class Storage:
             os.fsync(log)
         finally:
             os.close(log)
+
+    def upgrade(self) -> None:
+        """Each format only adds to the last, so an older study needs nothing but the new number."""
+        self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def settings(self) -> dict[str, Any]:
         rows = self._db.execute("SELECT name, value FROM settings")

@@ -6,9 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
 
+from raybo.planner.checks import check_count, check_positive
 from raybo.planner.history import History, Proposal
-from raybo.planner.problem import Problem, check_count, check_positive
+from raybo.planner.problem import Problem
 from raybo.space import Float, Int
+from raybo.space.constraints import Constraint
 from raybo.study.engine import Engine
 from raybo.study.views import Best, Job, Recommendation, Trial
 
@@ -25,12 +27,27 @@ class Study:
         seed: Makes the same asks and tells give the same jobs.
         storage: A folder that keeps the study, and resumes it if it is there.
         initial_configs: Configurations to try first. They may leave parameters out.
-        acquisition: "kg", "ei", or for steps and fidelities the published "takg0" or "takg".
+        acquisition: "kg"; "ei", "noisy_ei", "kgcp", "es", "pes", "mes", "ucb_pe", "thompson" or
+            your own; or for steps and fidelities the published "takg0" or "takg".
         pending: How running jobs shape the next: "constant_liar", "joint" or "penalize".
         fidelities: Settings that make a trial cheaper; each one's upper end is the real task.
         traced: The fidelities whose lower values a trial passes through, and can tell.
         retain: How many points of each trace the model keeps: 2 or 3.
         cost: `cost(config)`, or with `max_steps` `cost(config, steps)`, or "time".
+        gradients: The parameters whose derivatives come with each value.
+        derivatives: Which the model keeps: "all", "one" direction a trial, or "auto".
+        average_over: Names and distributions of an environment, such as folds, to optimise the
+            average over: a `Choice`, `Weighted`, `Float`, `Int` or one of SciPy's.
+        context: Names and distributions, likewise, of what the best configuration may depend on.
+        sources: Names and costs of ways to measure the value, all but one of them biased.
+        truth: The source that is to be optimised.
+        constraints: `Linear`, `Simplex` and `Metric` bounds, and functions of a configuration
+            that say whether it is allowed.
+        kernel: "matern52" by default, "matern32", "matern12", "rbf", or a GPyTorch kernel.
+        mean: The model's trend: "constant", "linear" or "quadratic".
+        fit: How its hyperparameters are found: "map", "mle" or "mcmc".
+        noise: The values' standard deviation, which may be 0. By default it is learned, and with
+            "varying" as a function of the configuration.
     """
 
     def __init__(
@@ -44,28 +61,25 @@ class Study:
         seed: int | None = None,
         storage: str | os.PathLike[str] | None = None,
         initial_configs: Sequence[Mapping[str, Any]] = (),
-        acquisition: str = Problem.acquisition,
+        acquisition: str | Callable[..., Any] = Problem.acquisition,
         pending: str = Problem.pending,
         fidelities: Mapping[str, Float | Int] | None = None,
         traced: Sequence[str] = (),
         retain: int = Problem.retain,
         cost: Callable[..., float] | Literal["time"] | None = None,
+        gradients: Sequence[str] = (),
+        derivatives: str = Problem.derivatives,
+        average_over: Mapping[str, Any] | None = None,
+        context: Mapping[str, Any] | None = None,
+        sources: Mapping[str, float] | None = None,
+        truth: str | None = None,
+        constraints: Sequence[Constraint] = (),
+        kernel: Any = None,
+        mean: str = Problem.mean,
+        fit: str = Problem.fit,
+        noise: float | Literal["varying"] | None = None,
     ) -> None:
-        problem = Problem(
-            space=space,
-            mode=mode,
-            max_trials=max_trials,
-            max_steps=max_steps,
-            budget=budget,
-            seed=seed,
-            initial_configs=initial_configs,
-            acquisition=acquisition,
-            pending=pending,
-            fidelities={} if fidelities is None else fidelities,
-            traced=traced,
-            retain=retain,
-            cost=cost,
-        )
+        problem = Problem(**{k: v for k, v in locals().items() if k not in ("self", "storage")})
         if "://" in str(storage):
             raise ValueError(f"storage: a Study needs a local folder, got {storage!r}")
         folder = None if storage is None else Path(storage).expanduser().absolute()
@@ -101,6 +115,7 @@ class Study:
         *,
         step: int | None = None,
         at: Mapping[str, float] | None = None,
+        gradient: Mapping[str, float] | None = None,
         noise: float | None = None,
         metrics: Mapping[str, Any] | None = None,
         seconds: float | None = None,
@@ -112,14 +127,14 @@ class Study:
             value: The objective.
             step: The step it was measured after; by default `job.stop`, which ends the job.
             at: Lower values of the traced fidelities that it was measured at.
+            gradient: Its derivatives in any of `gradients`. One that isn't finite is dropped.
             noise: Its standard deviation, if known.
             metrics: Anything else to keep with it.
             seconds: Time into the job, for `cost="time"`; by default the time since `ask`.
         """
         check_positive("seconds", seconds)
-        self._engine.tell(
-            self._id(job), value, step=step, at=at, seconds=seconds, noise=noise, metrics=metrics
-        )
+        details: dict[str, Any] = {"gradient": gradient, "noise": noise, "metrics": metrics}
+        self._engine.tell(self._id(job), value, step=step, at=at, seconds=seconds, **details)
 
     def fail(self, job: Job | int, reason: str = "failed") -> None:
         """Fail a job's trial. Its earlier steps still count."""
@@ -131,21 +146,32 @@ class Study:
         value: float | None,
         *,
         step: int | None = None,
+        gradient: Mapping[str, float] | None = None,
         noise: float | None = None,
         metrics: Mapping[str, Any] | None = None,
     ) -> None:
         """Record a result from elsewhere, by default at the last step. No limit counts it."""
         trace = {self._engine.problem.steps if step is None else step: value}
-        self._engine.add(config, trace, noise=noise, metrics=metrics)
+        self._engine.add(config, trace, gradient=gradient, noise=noise, metrics=metrics)
 
-    def recommend(self) -> Recommendation | None:
-        """The configuration that the model expects to be best; None before any result."""
-        return self._engine.recommend()
+    def recommend(self, *, context: Mapping[str, Any] | None = None) -> Recommendation | None:
+        """The configuration that the model expects to be best, in `context` if the study has one.
+
+        None before any result, and while no configuration is known to meet the constraints.
+        """
+        return self._engine.recommend(context)
 
     @property
     def best(self) -> Best | None:
-        """The best measured result of the real task, with repeats averaged."""
+        """The best feasible result of the real task, with repeats and environments averaged.
+
+        None if there is none, and with contexts, which each have their own: see `best_in`.
+        """
         return self._engine.best()
+
+    def best_in(self, context: Mapping[str, Any]) -> Best | None:
+        """The best result that was measured in exactly this context."""
+        return self._engine.best_in(context)
 
     @property
     def trials(self) -> list[Trial]:

@@ -27,7 +27,7 @@ def as_value(value: Any) -> float:
     return float(number)
 
 
-def as_details(noise: Any = None, metrics: Any = None) -> dict[str, Any]:
+def as_details(noise: Any = None, metrics: Any = None, gradient: Any = None) -> dict[str, Any]:
     """What comes with a value, as JSON."""
     details: dict[str, Any] = {}
     if noise is not None:
@@ -38,7 +38,44 @@ def as_details(noise: Any = None, metrics: Any = None) -> dict[str, Any]:
         if not isinstance(metrics, Mapping):
             raise TypeError(f"metrics: expected a dict, got {metrics!r}")
         details["metrics"] = {str(name): _plain(metric) for name, metric in metrics.items()}
+    if gradient is not None:
+        if not isinstance(gradient, Mapping):
+            raise TypeError(f"gradient: expected a dict of names and derivatives, got {gradient!r}")
+        details["gradient"] = {name: _derivative(name, d) for name, d in gradient.items()}
     return details
+
+
+def _derivative(name: str, told: Any) -> float:
+    try:
+        return as_value(told)
+    except TypeError:
+        raise TypeError(f"gradient: expected a number for {name!r}, got {told!r}") from None
+
+
+def checked_details(problem: Problem, **given: Any) -> dict[str, Any]:
+    """`as_details`, as a study stores them: a derivative that isn't finite is dropped."""
+    details = as_details(**given)
+    gradient = details.pop("gradient", {})
+    for name in gradient:
+        if name not in problem.gradients:
+            declared = list(problem.gradients)
+            raise ValueError(f"gradient: expected names from gradients={declared}, got {name!r}")
+    finite = {name: slope for name, slope in gradient.items() if math.isfinite(slope)}
+    return details | {"gradient": finite} if finite else details
+
+
+def check_limits_told(problem: Problem, record: Record, details: Mapping[str, Any]) -> None:
+    """By its last step a trial must have reported each metric that a constraint bounds."""
+    told = [details.get("metrics", {}), *(r.metrics or {} for r in record.results.values())]
+    for limit in problem.limits:
+        if not any(limit.name in metrics for metrics in told):
+            raise ValueError(
+                f"metrics: a constraint bounds {limit.name!r}, so report it with the value; "
+                f"got {list(told[0])}"
+            )
+        number = told[0].get(limit.name)
+        if not (number is None or is_number(number) or number in ("NaN", "Infinity", "-Infinity")):
+            raise TypeError(f"metrics: expected a number for {limit.name!r}, got {number!r}")
 
 
 def as_lower(problem: Problem, values: Values, at: Mapping[str, Any] | None) -> Values | None:

@@ -1,10 +1,7 @@
 """What users see of a study."""
 
-from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 from raybo.planner.history import Record, State
@@ -43,6 +40,8 @@ class Trial:
     """What was told beside the value, by step."""
     error: str | None
     """Why it failed, with the traceback."""
+    gradient: dict[str, float] = field(default_factory=dict)
+    """The derivatives that were told with its value."""
 
 
 @dataclass(frozen=True)
@@ -78,27 +77,5 @@ def trial_view(problem: Problem, record: Record) -> Trial:
     trace = {step: result.value for step, result in results}
     metrics = {step: dict(result.metrics) for step, result in results if result.metrics}
     config = problem.config(record.values)
-    return Trial(record.id, config, record.state, trace, metrics, record.error)
-
-
-def best_view(problem: Problem, records: Sequence[Record], folder: Path | None) -> Best | None:
-    """The best step of the real task, with repeats of a configuration averaged."""
-    repeats: dict[Any, list[Record]] = defaultdict(list)
-    for record in records:
-        if problem.is_true(record.values):
-            key = problem.decisions.key(record.values)
-            for step, result in record.results.items():
-                if result.usable:
-                    repeats[key, step].append(record)
-    if not repeats:
-        return None
-    means = {at: fmean(r.results[at[1]].value for r in group) for at, group in repeats.items()}
-    key, step = max(means, key=lambda at: problem.sign * means[at])
-    record = max(
-        repeats[key, step],
-        key=lambda r: (bool(r.checkpoints), problem.sign * r.results[step].value),
-    )
-    saved = step if step in record.checkpoints else max(record.checkpoints, default=None)
-    path = folder / CHECKPOINTS / record.checkpoints[saved] if folder and saved else None
-    config = problem.config(record.values)
-    return Best(config, means[key, step], step, record.id, path, saved)
+    gradient = dict(results[-1][1].gradient or {}) if results else {}
+    return Trial(record.id, config, record.state, trace, metrics, record.error, gradient)

@@ -135,13 +135,8 @@ class Pacer:
 
     def _leads(self, record: Record) -> bool:
         """Whether no other trial had done better by the step that this one has reached."""
-        sign = self.feed.engine.problem.sign
-
-        def score(trial: Record) -> float:
-            early = (r for step, r in trial.results.items() if step <= record.step and r.usable)
-            return max((sign * result.value for result in early), default=-math.inf)
-
-        return max(self.feed.engine.records(), key=score).id == record.id
+        sign, records = self.feed.engine.problem.sign, self.feed.engine.records()
+        return max(records, key=lambda trial: trial.score(sign, record.step)).id == record.id
 
     def _set_aside(self, trial_id: str, record: Record) -> None:
         saved = self._saved.pop(trial_id, None)

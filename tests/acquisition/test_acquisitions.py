@@ -11,7 +11,7 @@ from raybo.acquisition.candidates import Candidates, Target, join, normals
 from raybo.acquisition.hybrid import HybridKG
 from raybo.acquisition.improvement import ExpectedImprovement
 from raybo.acquisition.sampled import SampledKG
-from raybo.acquisition.search import climb_mean, refine, snap
+from raybo.acquisition.search import climb, refine, snap
 from raybo.model.isolation import tensor
 from raybo.planner.options import Option, candidates
 from raybo.space import Space
@@ -29,9 +29,7 @@ class Line:
         self.grid = join(tensor(np.linspace(0, 1, 101))[:, None], self.layout.target)
 
     def target(self, posterior):
-        return Target(
-            self.grid[posterior.means(self.grid).argmax(0)], self.grid, self.layout.target
-        )
+        return Target(self.grid[posterior.means(self.grid).argmax(0)], self.grid)
 
     def gain(self, observed, given=None):
         given = observed[:0] if given is None else given
@@ -40,9 +38,17 @@ class Line:
             self.model, self.data, before, self.grid
         )
 
+    def ei(self):
+        return ExpectedImprovement(self.posterior, self.posterior.means(self.data.rows).amax(0))
+
     def sampled(self, like, pairs=4096):
         target, rng = self.target(self.posterior), np.random.default_rng(0)
         return SampledKG.of(self.posterior, target, like, rng, pairs)
+
+
+def with_noise(posterior, variance):
+    prior = replace(posterior.prior, noise=lambda rows: variance + 0 * rows[..., 0])
+    return replace(posterior, prior=prior)
 
 
 def at(*points):
@@ -61,9 +67,9 @@ def test_hybrid_kg_over_every_target_is_exact_and_its_screen_a_close_lower_bound
 
 def test_measuring_a_clear_leader_again_has_its_exact_worth():
     line = Line()
-    posterior = replace(line.posterior, noise=4.0)
+    posterior = with_noise(line.posterior, 4.0)
     leader, last = line.grid[posterior.mean(line.grid).argsort()[[-1, 0]]]
-    kg = HybridKG(posterior, Target(leader[None], last[None], line.layout.target))
+    kg = HybridKG(posterior, Target(leader[None], last[None]))
     exact = kg.log_value(at(float(leader)), last[None, None])
     assert -1e10 < exact < -10
     assert kg.screen(at(float(leader)))[0].item() == pytest.approx(exact.item())
@@ -72,7 +78,7 @@ def test_measuring_a_clear_leader_again_has_its_exact_worth():
 def test_hybrid_kg_under_fantasies_is_what_a_point_adds_to_the_joint_kg():
     line, pending = Line(), tensor([[0.35], [0.6]])
     posterior = line.posterior.fantasize(pending, normals(256, 2, np.random.default_rng(0)).T)
-    kg = HybridKG(posterior, Target(line.grid[:1], line.grid, line.layout.target))
+    kg = HybridKG(posterior, Target(line.grid[:1], line.grid))
     value = kg.log_value(at(0.45), line.grid[None]).exp().item()
     assert value == pytest.approx(line.gain(tensor([[0.45]]), given=pending), rel=0.05)
 
@@ -103,7 +109,7 @@ def test_takg_agrees_with_brute_force(zeros, retained):
 
 def test_only_takg0_gives_a_zero_fidelity_no_worth():
     line = Line("fidelity")
-    posterior = replace(line.posterior, noise=1e-10)
+    posterior = with_noise(line.posterior, 1e-10)
 
     def worth(share, zeros):
         option = Option(None, {"data": share}, 1)
@@ -120,7 +126,7 @@ def test_expected_improvement_agrees_with_quadrature():
     for x in (0.1, 0.3, 0.9):
         mean, variance = dense(line.model, line.data.rows, line.data.values, tensor([[x]]))
         expected = norm(mean[0], variance[0, 0] ** 0.5).expect(lambda y: y - best, lb=best)
-        value = ExpectedImprovement(line.posterior).screen(at(x))[0].exp().item()
+        value = line.ei().screen(at(x))[0].exp().item()
         assert value == pytest.approx(expected, rel=1e-4, abs=1e-10)
 
 
@@ -131,7 +137,7 @@ def test_gradients_pass_finite_differences(name):
     acquisition = {
         "hybrid": HybridKG(line.posterior, line.target(line.posterior)),
         "joint": line.sampled(start, pairs=16),
-        "ei": ExpectedImprovement(line.posterior),
+        "ei": line.ei(),
     }[name]
     _, inner = acquisition.screen(start)
 
@@ -165,7 +171,7 @@ def test_refining_climbs_to_the_best_of_a_grid():
     grid = line.grid[:, None]
     values, _ = kg.screen(Candidates(grid, grid[..., :0], grid[..., :0]))
     start = at(float(line.grid[values.argmax()]) + 0.08)
-    moved, inner = refine(kg, line.layout.space, start, kg.screen(start)[1], line.layout.target)
+    moved, inner = refine(kg, line.layout.space, start, kg.screen(start)[1])
     assert kg.screen(start)[0] < values.max() - 0.05
     assert kg.log_value(moved, inner) > values.max() - 0.01
 
@@ -173,13 +179,13 @@ def test_refining_climbs_to_the_best_of_a_grid():
 def test_searches_end_on_configurations_that_can_be_run():
     space = Space({"n": raybo.Int(1, 6), "c": raybo.Choice(["a", "b"])})
     _, model, data, fit = small_gp(dimensions=3)
-    posterior, tail = model.posterior(data, fit), tensor([])
+    posterior = model.posterior(data, fit)
     every = tensor(space.encode(space.everything()))
-    peaks = climb_mean(posterior, space, every, torch.zeros(len(every), dtype=torch.long), tail)
+    peaks = climb(posterior.mean, space, every)
     assert posterior.mean(peaks).max() == pytest.approx(posterior.mean(every).max())
-    kg = HybridKG(posterior, Target(peaks[:1], every, tail))
+    kg = HybridKG(posterior, Target(peaks[:1], every))
     start = Candidates(every[:, None], every[:, None, :0], every[:, None, :0])
-    moved, inner = refine(kg, space, start, kg.screen(start)[1], tail)
+    moved, inner = refine(kg, space, start, kg.screen(start)[1])
     for rows in (peaks, moved.points, inner):
-        assert torch.equal(snap(space, rows), rows)
+        assert torch.equal(snap(space, rows, rows + 1), rows)
     assert not torch.equal(moved.points, start.points)

@@ -6,6 +6,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
+from raybo.model.fitting import fit_mode
 from raybo.model.gp import Data
 from raybo.model.isolation import tensor
 from tests.gps import KINDS, finite_differences, small_gp
@@ -18,7 +19,7 @@ def test_the_loss_is_gpytorchs_up_to_a_constant(kind):
     likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.train())
     gaps = []
     for scale in (1.0, 0.7, 1.3):
-        ours, _ = model.loss(scale * fit.vector, data)
+        ours, _ = model.loss(scale * fit, data)
         gaps.append(ours + len(data) * likelihood(model(data.rows), data.values).item())
     assert_allclose(gaps, gaps[0], atol=1e-7)
 
@@ -27,8 +28,8 @@ def test_the_loss_is_gpytorchs_up_to_a_constant(kind):
 def test_the_gradient_passes_finite_differences(kind):
     _, model, data, fit = small_gp(kind)
     data.known_noise[:3] = 0.05
-    expected = finite_differences(lambda vector: model.loss(vector, data)[0], fit.vector)
-    assert_allclose(model.loss(fit.vector, data)[1], expected, atol=1e-5)
+    expected = finite_differences(lambda vector: model.loss(vector, data)[0], fit)
+    assert_allclose(model.loss(fit, data)[1], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.2])
@@ -36,7 +37,7 @@ def test_the_fit_finds_the_noise_and_the_idle_parameter(noise):
     _, model, data, _ = small_gp(count=120)
     values = (6 * data.rows[:, 0]).sin() + tensor(np.random.default_rng(1).normal(0, noise, 120))
     data = Data(data.rows, values, data.known_noise)
-    posterior = model.posterior(data, model.fit(data))
+    posterior = model.posterior(data, fit_mode(model, data).vector)
     active, idle = model.covar_module.base_kernel.lengthscale[0].tolist()
     assert posterior.noise**0.5 == pytest.approx(noise, rel=0.25, abs=1e-3)
     assert idle > 4 * active
@@ -44,9 +45,9 @@ def test_the_fit_finds_the_noise_and_the_idle_parameter(noise):
 
 def test_a_failed_fit_keeps_the_last_one(caplog):
     _, model, data, _ = small_gp()
-    last = model.fit(data)
+    last = fit_mode(model, data)
     broken = Data(data.rows * torch.nan, data.values, data.known_noise)
     with caplog.at_level(logging.WARNING):
-        fit = model.fit(broken, last, seen=len(data) + 1)
+        fit = fit_mode(model, broken, last, seen=len(data) + 1)
     assert np.array_equal(fit.vector, last.vector)
     assert "could not be fitted" in caplog.text

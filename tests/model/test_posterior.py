@@ -4,6 +4,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
+from raybo.model.fitting import fit_mode
 from raybo.model.frozen import freeze
 from raybo.model.isolation import tensor
 from raybo.model.kernels import DecayKernel, ShareKernel, stationary
@@ -39,7 +40,7 @@ def test_update_equals_conditioning_afresh(kind, q):
         outcome = mean + np.linalg.cholesky(covariance + posterior.noise * np.eye(q)) @ surprise
         rows, values = torch.cat([data.rows, observed[c]]), np.append(data.values, outcome)
         expected, _ = dense(model, rows, values, torch.cat([own[c], shared]))
-        assert_allclose(means[c, :, 0] + slopes[c] @ tensor(surprise), expected, atol=1e-8)
+        assert_allclose(means[c, :, 0] + slopes[c, :, 0] @ tensor(surprise), expected, atol=1e-8)
 
 
 @every_kind
@@ -61,7 +62,7 @@ def test_a_posterior_outlives_later_fits():
     _, model, data, fit = small_gp("both")
     posterior = model.posterior(data, fit)
     before = posterior.mean(data.rows)
-    model.fit(data)
+    fit_mode(model, data)
     assert torch.equal(posterior.mean(data.rows), before)
 
 

@@ -28,7 +28,7 @@ def scripted_plan(script):
     def plan(engine, history, count=1):
         for trial, stop in script:
             if trial == len(history.records) + sum(p.trial is None for p in history.pending):
-                values = {"x": (trial + 1) / 16} | engine.problem.truth
+                values = {"x": (trial + 1) / 16} | engine.problem.real
                 return [Proposal(None, values, 0, stop, stop, "scripted")]
             record = history.records[trial] if trial < len(history.records) else None
             if record and record.state == "paused" and record.step < stop:

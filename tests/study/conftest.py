@@ -18,7 +18,7 @@ def _propose(problem, history):
         trial, values, start = paused.id, paused.values, paused.resume
     elif history.trials_left > 0:
         draw = random.Random(len(history.reasons)).random
-        values = {name: draw() for name in problem.decisions.parameters} | problem.truth
+        values = {name: draw() for name in problem.decisions.parameters} | problem.real
         trial, start = None, 0
     else:
         return None

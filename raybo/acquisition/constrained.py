@@ -1,0 +1,97 @@
+"""The knowledge gradient under constraints that are measured along with the value.
+
+A target is worth its mean above a floor, times its chance of being feasible. A measurement moves
+both: the first exactly, as in hybrid KG, and the second by sampled surprises.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from raybo.acquisition.candidates import Candidates, Target
+from raybo.acquisition.envelope import log_gain
+from raybo.model.posterior import Posterior
+
+_SURPRISES = (-1.6, 0.9, 2.2)
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A measured number's posterior over configurations, and the bounds that it must keep."""
+
+    posterior: Posterior
+    least: float
+    most: float
+
+    def log_chance(self, points: Tensor) -> Tensor:
+        """[..., W] -> [...]"""
+        return self.log_within(self.posterior.mean(points), self.posterior.variance(points))
+
+    def log_within(self, mean: Tensor, variance: Tensor) -> Tensor:
+        scale = variance.clamp_min(1e-12).rsqrt()
+        bounds = [(1.0, self.least), (-1.0, self.most)]
+        room = [sign * (mean - bound) * scale for sign, bound in bounds if math.isfinite(bound)]
+        if len(room) == 1:
+            return torch.special.log_ndtr(room[0])
+        inside = torch.special.log_ndtr(torch.minimum(*room))
+        beyond = torch.special.log_ndtr(-torch.maximum(*room))
+        return inside + (-(beyond - inside).clamp_max(-1e-12).expm1()).log()
+
+
+@dataclass(frozen=True)
+class ConstrainedKG:
+    """For one measurement a trial, whose rows have no tail."""
+
+    posterior: Posterior
+    target: Target
+    limits: Sequence[Limit]
+    floor: float
+    """What an infeasible answer is worth."""
+    surprises: Tensor
+    """Of the limits, in mirrored pairs. [N, limits]"""
+
+    def screen(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
+        shared = torch.cat([self.target.peaks[:1], self.target.rivals])
+        heights, tilts = self._lines(candidates, candidates.targets(), shared)
+        height, tilt = (x[..., 1:, None].mean(1) for x in (heights, tilts))
+        best = (height + tilt * height.new(_SURPRISES)).argmax(2)
+        lines = torch.cat([torch.arange(2).expand(*best.shape[:2], -1), best + 1], -1)[:, None]
+        gain = _log_gain(*(x.take_along_dim(lines, -1) for x in (heights, tilts)))
+        return gain, shared[best.flatten(1)]
+
+    def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
+        peak = self.target.peaks[:1].expand(len(inner), -1, -1)
+        own = torch.cat([candidates.targets(), peak, inner], 1)
+        heights, tilts = self._lines(candidates, own, own[0, :0])
+        # Each surprise of the limits has its own inner targets.
+        theirs = 2 + torch.arange(inner.shape[1]).view(len(self.surprises), -1)
+        lines = torch.cat([torch.arange(2).expand(len(theirs), -1), theirs], 1)[None, None]
+        return _log_gain(*(x.take_along_dim(lines, -1) for x in (heights, tilts)))
+
+    objective = log_value
+
+    def _lines(self, candidates: Candidates, own: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
+        """Each target's worth after each surprise of the limits, as a line. [C, F, N, L], twice"""
+        rows, chance = candidates.rows(), own.new_zeros(())
+        for limit, surprises in zip(self.limits, self.surprises.T, strict=True):
+            means, slopes = limit.posterior.update(rows, own, shared)
+            variance = limit.posterior.variance(own)
+            if len(shared):
+                more = limit.posterior.variance(shared).expand(len(own), -1)
+                variance = torch.cat([variance, more], 1)
+            slopes = slopes[:, None, :, 0, 0]
+            after = means[:, None, :, 0] + slopes * surprises[:, None]
+            chance = chance + limit.log_within(after, variance[:, None] - slopes.square())
+        means, slopes = self.posterior.update(rows, own, shared)
+        chance = chance.exp()[:, None]
+        return (means.mT - self.floor)[:, :, None] * chance, slopes[..., 0].mT[:, :, None] * chance
+
+
+def _log_gain(heights: Tensor, tilts: Tensor) -> Tensor:
+    """Over line 1, the present answer, whose expected worth no measurement changes. -> [C]"""
+    switch = (heights.amax(-1) - heights[..., 1]).clamp_min(1e-100).log()
+    gains = torch.logaddexp(log_gain(heights, tilts), switch).flatten(1)
+    return gains.logsumexp(1) - math.log(gains.shape[1])

@@ -1,0 +1,97 @@
+"""ConBO: the knowledge gradient summed over contexts. Pearce et al. 2020, eq. 7 to 9."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from raybo.acquisition.candidates import Candidates, join
+from raybo.acquisition.hybrid import contenders, mean_gain
+from raybo.model.posterior import Posterior
+
+_SURPRISES = (-1.5, 0.8, 2.0)
+SAMPLED = 12
+
+
+@dataclass(frozen=True)
+class Policy:
+    """N contexts that stand for P(s), and the rows likely to be best in each."""
+
+    weights: Tensor
+    """They sum to 1. [N]"""
+    peaks: Tensor
+    """The maximiser of the posterior mean in each context. [N, D]"""
+    rivals: Tensor
+    """Other rows with a high mean. [N, M, D]"""
+
+
+def sample_contexts(
+    posterior: Posterior, policy: Policy, candidates: Candidates, count: int, offset: float
+) -> tuple[Tensor, Tensor]:
+    """Contexts for each candidate [C, S], and log weights that make their sum unbiased [C, S].
+
+    If there are more than `count`, they are drawn in proportion to P(s) and to their squared prior
+    correlation with the candidate's own, evenly spaced from a uniform `offset`.
+    """
+    weights, width = policy.weights, candidates.points.shape[-1]
+    if len(weights) <= count:
+        index = torch.arange(len(weights)).expand(len(candidates), -1)
+        return index, weights.log()[index]
+    anywhere = policy.peaks[:1, :width]
+    own, contexts = join(anywhere, candidates.own[:, 0]), join(anywhere, policy.peaks[:, width:])
+    likeness = posterior.likeness(own, contexts).square()
+    proposal = weights * (likeness + 0.05 * likeness.amax(1, keepdim=True))
+    proposal = proposal / proposal.sum(1, keepdim=True)
+    marks = ((torch.arange(count) + offset) / count).double().expand(len(own), -1).contiguous()
+    index = torch.searchsorted(proposal.cumsum(1), marks).clamp_max(len(weights) - 1)
+    return index, (weights[index] / proposal.gather(1, index) / count).log()
+
+
+@dataclass(frozen=True)
+class ContextualKG:
+    """Hybrid KG in each sampled context.
+
+    A candidate keeps its contexts while it moves, so each inner target carries two more columns:
+    its context's index, and that context's log weight.
+    """
+
+    posterior: Posterior
+    policy: Policy
+    offset: float
+    count: int = SAMPLED
+
+    def screen(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
+        policy = self.policy
+        index, weights = sample_contexts(
+            self.posterior, policy, candidates, self.count, self.offset
+        )
+        lines = torch.cat([policy.peaks[:, None], policy.rivals], 1)
+        (count, contexts), each = index.shape, lines.shape[1]
+        own = self._own(candidates, index)
+        means, slopes = self.posterior.update(candidates.rows(), own, lines.flatten(0, 1))
+        # Where each context's lines are: the candidate's, the peak, then the rivals.
+        mine = torch.arange(contexts).expand(count, -1)[..., None]
+        where = torch.cat([mine, contexts + index[..., None] * each + torch.arange(each)], -1)
+        every = torch.arange(count)[:, None, None]
+        means, slopes = means[every, where], slopes[..., -1][every, where]
+        best = contenders(means[:, :, 1:], slopes[:, :, 1:], _SURPRISES)
+        chosen = torch.cat([torch.arange(2).expand(count, contexts, -1), best + 1], -1)[..., None]
+        gains = mean_gain(*(x.take_along_dim(chosen, 2) for x in (means, slopes)))
+        labels = torch.stack([index.double(), weights], -1)[:, :, None]
+        inner = join(lines[index[..., None], best], labels)
+        return (gains + weights).logsumexp(1), inner.flatten(1, 2)
+
+    def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
+        inner = inner.unflatten(1, (min(self.count, len(self.policy.weights)), -1))
+        index, weights = inner[:, :, 0, -2].detach().long(), inner[:, :, 0, -1]
+        fixed = torch.stack([self._own(candidates, index), self.policy.peaks[index]], 2)
+        own = torch.cat([fixed, inner[..., :-2]], 2)
+        means, slopes = self.posterior.update(candidates.rows(), own.flatten(1, 2), own[0, 0, :0])
+        gains = mean_gain(*(x.unflatten(1, own.shape[1:3]) for x in (means, slopes[..., -1])))
+        return (gains + weights).logsumexp(1)
+
+    objective = log_value
+
+    def _own(self, candidates: Candidates, index: Tensor) -> Tensor:
+        """Each candidate's configuration in its contexts. [C, S, D]"""
+        return join(candidates.points, self.policy.peaks[index, candidates.points.shape[-1] :])

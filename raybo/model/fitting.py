@@ -1,0 +1,111 @@
+"""Finding a model's hyperparameters: their mode, or samples from their posterior."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+
+from raybo.model.gp import GP, Data
+from raybo.space.parameters import Array
+
+logger = logging.getLogger(__name__)
+
+SAMPLES = 10
+_ALWAYS_REFIT_BELOW = 64
+_REFIT_GROWTH = 1.15
+_RESTART_GROWTH = 1.5
+_BURN_IN, _CATCH_UP = 150, 30
+_LOST = 3.0
+"""Per hyperparameter, how much worse than the mode's a walker's loss may be. Half is typical."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Fitted hyperparameters, and how much had been seen at the last fit and fresh start."""
+
+    vector: Array
+    seen: int
+    restarted: int
+    walkers: Array | None = None
+    """An ensemble of samples. [walkers, P]"""
+
+    @property
+    def hyperparameters(self) -> Array:
+        return self.vector if self.walkers is None else self.walkers[:SAMPLES]
+
+
+def fit_mode(model: GP, data: Data, last: Fit | None = None, seen: int | None = None) -> Fit:
+    """Go on from the `last` fit, if `seen`, a count of results, has grown enough to matter.
+
+    Now and then a fresh start competes, since an early fit can be a poor local optimum.
+    If every start fails, the last hyperparameters stay, or else the priors' modes.
+    """
+    seen = len(data) if seen is None else seen
+    if last is not None:
+        enough = last.seen * _REFIT_GROWTH if seen >= _ALWAYS_REFIT_BELOW else last.seen + 1
+        if last.seen <= seen < enough:
+            return last
+    found = [_descend(model, last.vector, data)] if last else []
+    restarted = last.restarted if last else 0
+    if not any(found) or seen >= restarted * _RESTART_GROWTH:
+        found.append(_descend(model, model.initial, data))
+        restarted = seen
+    if not any(found):
+        logger.warning("The model could not be fitted, so it keeps its hyperparameters.")
+        return Fit(last.vector if last else model.initial, seen, restarted)
+    return Fit(min(filter(None, found), key=lambda pair: pair[0])[1], seen, restarted)
+
+
+def _descend(model: GP, start: Array, data: Data) -> tuple[float, Array] | None:
+    options = {"maxfun": 60, "gtol": 0.05, "ftol": 1e-5}
+    try:
+        found = minimize(
+            model.loss, start, (data,), "L-BFGS-B", True, bounds=model.bounds, options=options
+        )
+    except torch.linalg.LinAlgError:
+        return None
+    return (found.fun, found.x) if np.isfinite([found.fun, *found.x]).all() else None
+
+
+def fit_samples(model: GP, data: Data, last: Fit | None = None, seen: int | None = None) -> Fit:
+    """The mode, and emcee's ensemble. It starts at the mode, and later goes on from where it was.
+
+    Wu et al. 2017, section 3.3. If sampling fails, the mode serves alone.
+    """
+    fit = fit_mode(model, data, last, seen)
+    if fit is last:
+        return fit
+    rng = np.random.default_rng(fit.seen)
+    size, earlier = len(fit.vector), last.walkers if last else None
+    walkers = fit.vector + 0.1 * rng.standard_normal((max(2 * size + 4, 2 * SAMPLES), size))
+    low, high = model.bounds.T
+    walkers += 2 * (walkers.clip(low, high) - walkers)
+    steps = _BURN_IN
+    try:
+        if earlier is not None:
+            # New data can strand walkers, which an ensemble takes very long to call back.
+            mode, *losses = model.losses(np.vstack([fit.vector, earlier]), data)
+            kept = np.array(losses) < mode + _LOST * size
+            walkers[kept] = earlier[kept]
+            steps = _CATCH_UP if kept.mean() > 0.5 else _BURN_IN
+        return replace(fit, walkers=sample(model, data, walkers, steps, rng))
+    except (torch.linalg.LinAlgError, ValueError) as error:
+        logger.warning("The hyperparameters could not be sampled, so their mode is used: %s", error)
+        return fit
+
+
+def sample(model: GP, data: Data, walkers: Array, steps: int, rng: np.random.Generator) -> Array:
+    """The ensemble after so many steps. [walkers, P]"""
+    import emcee
+
+    sampler = emcee.EnsembleSampler(
+        *walkers.shape,
+        lambda vectors: -model.losses(vectors, data),
+        moves=[(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)],
+        vectorize=True,
+    )
+    random_state = np.random.RandomState(rng.integers(2**32)).get_state()
+    start = emcee.State(walkers, random_state=random_state)
+    return sampler.run_mcmc(start, steps, store=False, skip_initial_state_check=True).coords

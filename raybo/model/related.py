@@ -1,0 +1,63 @@
+"""Kernels for related tasks: environments, contexts and sources."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from raybo.model.frozen import RowKernel, freeze
+from raybo.model.kernels import Covariance, add_positive
+
+
+class SharedTrendKernel(RowKernel):
+    """A trend that all tasks share, each one's departure from it, and each one's offset.
+
+    `trend + tasks * (departure * trend + offset * level)`: Pearce et al. 2020, section 5.2. With
+    several variables, `tasks` is a product in which each can also matter alone.
+    """
+
+    def __init__(self, trend: Kernel, level: Kernel, tasks: Sequence[Kernel]) -> None:
+        super().__init__()
+        self.trend, self.level, self.tasks = trend, level, torch.nn.ModuleList(tasks)
+        add_positive(self, "departure", 0.5, 2.0)
+        add_positive(self, "offset", 0.3, 2.0)
+        if len(tasks) > 1:
+            add_positive(self, "idle", 0.5, 1.5, len(tasks))
+
+    def frozen(self) -> Covariance:
+        trend, level, tasks = freeze(self.trend), freeze(self.level), list(map(freeze, self.tasks))
+        departure, offset = self.raw_departure.exp(), self.raw_offset.exp()
+        idle = self.raw_idle.sigmoid().split(1, -1) if len(tasks) > 1 else ()
+
+        def covariance(left: Tensor, right: Tensor) -> Tensor:
+            each = [task(left, right) for task in tasks]
+            if idle:
+                each = [share + (1 - share) * k for share, k in zip(idle, each, strict=True)]
+            shared, alike = trend(left, right), math.prod(each[1:], start=each[0])
+            return shared + alike * (departure * shared + offset * level(left, right))
+
+        return covariance
+
+
+class BiasKernel(RowKernel):
+    """The variance of a source's bias within it, 0 between sources, and 0 for the truth.
+
+    Poloczek et al.'s model, as Frazier 2018 gives it in section 5. The truth is source 0.
+    """
+
+    def __init__(self, column: int, sources: int) -> None:
+        super().__init__()
+        self.column = column
+        add_positive(self, "bias", 0.1, 2.0, sources - 1)
+
+    def frozen(self) -> Covariance:
+        bias = self.raw_bias.exp()
+        biased = torch.arange(1, bias.shape[-1] + 1)
+
+        def covariance(left: Tensor, right: Tensor) -> Tensor:
+            ours, theirs = ((r[..., self.column, None] == biased).double() for r in (left, right))
+            return ours * bias @ theirs.mT
+
+        return covariance

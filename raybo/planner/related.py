@@ -1,0 +1,47 @@
+"""Planning over related tasks: environments, contexts and sources, with or without steps."""
+
+from dataclasses import replace
+from functools import cache
+
+from raybo.planner.costs import Costs
+from raybo.planner.finishing import Finishing
+from raybo.planner.history import Proposal
+from raybo.planner.options import Option, next_rung
+from raybo.planner.outlook import Outlook
+from raybo.planner.points import Point, PointSearch
+from raybo.planner.repeats import Repeats
+from raybo.planner.standings import can_resume
+from raybo.planner.worth import telling_rung
+
+_NEW_TRIAL_SHARE = 0.6
+"""Of its whole cost, what a new trial with steps is charged: many are left after one job."""
+
+
+def propose_task(outlook: Outlook, costs: Costs) -> Proposal | None:
+    """The most KG per cost, while that leaves enough to measure the answer."""
+    problem, history, stepped = outlook.problem, outlook.history, outlook.layout.stepped
+    repeats = Repeats(problem, history, outlook.belief.posterior.noise)
+    finishing = Finishing(outlook, costs, repeats)
+    paused = list(filter(can_resume, history.records))
+
+    @cache
+    def ranked() -> list[Point]:
+        return list(PointSearch(outlook, costs, _NEW_TRIAL_SHARE if stepped else 1.0).best(paused))
+
+    def most_worth(budget: float, trials: float) -> Proposal | None:
+        for point in ranked() if budget > 0 and (paused or trials >= 1) else ():
+            values, record = point.values, point.record
+            if record is None and not (trials >= 1 and repeats.allows(values)):
+                continue
+            stop = next_rung(record.step, problem.steps) if record else 1
+            if stepped and record is None and costs.reach(values, 0, 1, budget):
+                stop = telling_rung(outlook, values)
+            if job := Option(record, values, stop).job(values, costs, budget, problem.rule):
+                return replace(job, direction=point.direction)
+        return None
+
+    job = finishing.interim() or most_worth(finishing.spare, finishing.spare_trials)
+    job = job or finishing.pay()
+    if job or any(debt.running for debt in finishing.debts):
+        return job
+    return most_worth(history.budget_left, history.trials_left)

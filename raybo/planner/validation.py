@@ -1,0 +1,131 @@
+"""Checks of a problem's options, one by one."""
+
+import math
+from collections.abc import Mapping
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from raybo.planner.checks import check_count, check_one_of, check_positive
+from raybo.planner.combinations import check_combination
+from raybo.space import Choice, Float, Int
+from raybo.space.constraints import Linear, Metric, bounds
+from raybo.space.parameters import is_number
+
+if TYPE_CHECKING:
+    from raybo.planner.problem import Problem
+
+PENDING = ("constant_liar", "penalize", "joint")
+ACQUISITIONS = (
+    "kg", "takg0", "takg", "ei", "noisy_ei", "kgcp", "es", "pes", "mes", "ucb_pe", "thompson",
+)  # fmt: skip
+KERNELS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
+SOURCE = "source"
+
+
+def check_problem(problem: "Problem") -> None:
+    if isinstance(problem.mode, list | tuple):
+        raise ValueError(
+            f"mode: raybo tunes one objective, got {problem.mode!r}; combine them into one number"
+        )
+    check_one_of("mode", problem.mode, ("min", "max"))
+    if not callable(problem.acquisition):
+        check_one_of("acquisition", problem.acquisition, ACQUISITIONS)
+    check_one_of("pending", problem.pending, PENDING)
+    check_one_of("retain", problem.retain, (2, 3))
+    check_count("max_trials", problem.max_trials)
+    check_count("max_steps", problem.max_steps)
+    check_count("seed", problem.seed, least=0)
+    check_positive("budget", problem.budget)
+    _check_constraints(problem)
+    if not problem.decisions.parameters:
+        raise ValueError("space: has nothing to tune; add a raybo.Float, Int or Choice")
+    _check_fidelities(problem)
+    _check_sources(problem)
+    _check_names(problem)
+    _check_gradients(problem)
+    _check_model(problem)
+    if not (problem.cost is None or problem.cost == "time" or callable(problem.cost)):
+        raise ValueError(f"cost: expected None, 'time' or a function, got {problem.cost!r}")
+    check_combination(problem)
+    problem.witnesses  # noqa: B018  (checks the constraints and the starting points)
+
+
+def _check_constraints(problem: "Problem") -> None:
+    given = problem.constraints
+    if not isinstance(given, list | tuple) or not all(
+        isinstance(constraint, Linear | Metric) or callable(constraint) for constraint in given
+    ):
+        raise TypeError(
+            "constraints: expected a list of raybo.Linear, Simplex, Metric and functions of a "
+            f"configuration, got {given!r}"
+        )
+    if any(bounds(limit) and not isinstance(limit.name, str) for limit in problem.limits):
+        raise TypeError(f"constraints: a Metric needs a metric's name, got {problem.limits}")
+
+
+def _check_sources(problem: "Problem") -> None:
+    sources = problem.sources
+    if not (isinstance(sources, Mapping) and all(isinstance(name, str) for name in sources)):
+        raise TypeError(f"sources: expected a dict of names and costs, got {sources!r}")
+    for name, cost in sources.items():
+        check_positive(f"sources[{name!r}]", cost or 0)
+    if sources or problem.truth is not None:
+        if len(sources) < 2:
+            raise ValueError(f"sources: expected the truth and another, got {dict(sources)}")
+        check_one_of("truth", problem.truth, list(sources))
+
+
+def _check_names(problem: "Problem") -> None:
+    roles = dict.fromkeys([*problem.space, *problem.decisions.parameters], "in the space")
+    for role, names in (
+        ("a fidelity", list(problem.fidelities)),
+        ("averaged over", list(problem.environment.tree)),
+        ("a context", list(problem.contexts.tree)),
+        ("where a job names its source", [SOURCE] * bool(problem.sources)),
+    ):
+        for name in names:
+            if roles.setdefault(name, role) != role:
+                raise ValueError(f"{name}: is both {roles[name]} and {role}; keep one")
+
+
+def _check_gradients(problem: "Problem") -> None:
+    names = problem.gradients
+    if not isinstance(names, list | tuple) or len(set(map(str, names))) < len(names):
+        raise TypeError(f"gradients: expected a list of names, each once, got {names!r}")
+    for name in names:
+        if name not in problem.differentiated:
+            numbers = [n for n, p in problem.decisions.parameters.items() if type(p) is not Choice]
+            raise ValueError(f"gradients: expected names from {numbers}, got {name!r}")
+    check_one_of("derivatives", problem.derivatives, ("auto", "all", "one"))
+
+
+def _check_model(problem: "Problem") -> None:
+    if not any(kind.__name__ == "Kernel" for kind in type(problem.kernel).__mro__):
+        check_one_of("kernel", problem.kernel, [None, *KERNELS])
+    check_one_of("mean", problem.mean, ("constant", "linear", "quadratic"))
+    check_one_of("fit", problem.fit, ("map", "mle", "mcmc"))
+    if problem.fit == "mcmc" and not find_spec("emcee"):
+        raise ImportError("fit: 'mcmc' needs emcee; install it, or raybo's extra 'mcmc'")
+    known = problem.known_noise
+    if problem.noise not in (None, "varying") and not (is_number(known) and (known or 0) >= 0):
+        raise ValueError(
+            f"noise: expected None, 'varying' or a standard deviation, got {problem.noise!r}"
+        )
+
+
+def _check_fidelities(problem: "Problem") -> None:
+    if not isinstance(problem.fidelities, Mapping):
+        raise TypeError(f"fidelities: expected a dict of Floats, got {problem.fidelities!r}")
+    for name, fidelity in problem.fidelities.items():
+        if not isinstance(fidelity, Float | Int):
+            raise TypeError(f"{name}: a fidelity is a raybo.Float or Int, got {fidelity!r}")
+        fidelity.check(name)
+        if not 0 <= fidelity.low < fidelity.high:
+            raise ValueError(f"{name}: a fidelity needs 0 <= low < high, got {fidelity}")
+        if fidelity.step is not None:
+            fidelity.raw(fidelity.high, f"{name} (high)")
+    if isinstance(problem.traced, str) or not set(problem.traced) <= set(problem.fidelities):
+        raise ValueError(
+            f"traced: expected a list of names from {list(problem.fidelities)}, "
+            f"got {problem.traced!r}"
+        )
