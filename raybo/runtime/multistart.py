@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from raybo.planner.checks import check_count
 from raybo.planner.history import State
-from raybo.planner.problem import check_count
 from raybo.runtime.home import new_folder
 from raybo.runtime.multistart_local import run_here
 from raybo.runtime.options import Bundle, Options

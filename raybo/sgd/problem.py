@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from raybo.planner.checks import check_count
 from raybo.planner.history import Estimate, History, Proposal, Record
-from raybo.planner.problem import Plans, Problem, check_count
+from raybo.planner.problem import Plans, Problem
 from raybo.sgd.rule import FIRST_STAGE, promise
 from raybo.space import Int, Values
 from raybo.space.parameters import is_number
