@@ -1,34 +1,116 @@
-"""Expected improvement, in log space."""
+"""Expected improvement, in log space: of one trial, of a batch, and within a context."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from raybo.acquisition.candidates import Candidates
+from raybo.acquisition.candidates import Candidates, join
+from raybo.acquisition.contextual import Policy
 from raybo.acquisition.envelope import log_tail
-from raybo.model.posterior import Posterior
+from raybo.model.posterior import Posterior, cholesky
+
+
+def log_improvement(lead: Tensor, std: Tensor) -> Tensor:
+    """log E[(lead + std Z)+]"""
+    z = lead / std
+    tail = log_tail(z.abs())  # E[(z + Z)+] = z+ + E[(Z - |z|)+]
+    return std.log() + torch.where(z > 0, (z.abs() + tail.clamp_min(-50).exp()).log(), tail)
+
+
+def log_mean(logs: Tensor) -> Tensor:
+    """The log of the mean of what these are the logs of. [..., N] -> [...]"""
+    return logs.logsumexp(-1) - math.log(logs.shape[-1])
+
+
+class Pointwise(ABC):
+    """An acquisition without inner targets. It values its trials' values, not their derivatives."""
+
+    @abstractmethod
+    def log_worth(self, rows: Tensor) -> Tensor:
+        """[C, P, D] -> [C]"""
+
+    def screen(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
+        rows = candidates.targets()
+        return self.log_worth(rows), rows[:, :0]
+
+    def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
+        return self.log_worth(candidates.targets())
+
+    objective = log_value
 
 
 @dataclass(frozen=True)
-class ExpectedImprovement:
+class ExpectedImprovement(Pointwise):
     """Averaged over beliefs."""
 
     posterior: Posterior
     best: Tensor
     """What each belief has to improve on. [F]"""
 
+    def log_worth(self, rows: Tensor) -> Tensor:
+        means, variances = self.posterior.means(rows[:, 0]), self.posterior.variances(rows[:, 0])
+        return log_mean(log_improvement(means - self.best, variances.sqrt()))
+
+
+@dataclass(frozen=True)
+class ParallelEI(Pointwise):
+    """q-EI: the expected improvement of a batch's best value. Frazier 2018, section 5.
+
+    It is the sum of what each trial adds to the best of those before it. Given samples of these,
+    that is plain EI, so the estimate is unbiased, needs no smoothing, and never underflows.
+    """
+
+    posterior: Posterior
+    best: Tensor
+    """[F]"""
+    surprises: Tensor
+    """Standard normals, N for each belief. [F, P, N]"""
+
+    def log_worth(self, rows: Tensor) -> Tensor:
+        covariances = self.posterior.covariances(rows, rows).movedim(-1, 1)
+        factor = cholesky(covariances + 1e-12 * torch.eye(rows.shape[1], dtype=rows.dtype))
+        std = factor.diagonal(dim1=-2, dim2=-1)[..., None]
+        leads = (self.posterior.means(rows) - self.best).mT[..., None]
+        leads = leads + factor.tril(-1) @ self.surprises  # [C, F, P, N]
+        records = (leads + std * self.surprises).cummax(2).values.clamp_min(0)
+        before = torch.nn.functional.pad(records[:, :, :-1], (0, 0, 1, 0))
+        return log_mean(log_improvement(leads - before, std).logsumexp(2).flatten(1))
+
+
+@dataclass(frozen=True)
+class ContextualEI:
+    """EI over the best mean in the candidate's own context, times that context's weight.
+
+    The inner target is the configuration with that mean. It follows as the context moves.
+    """
+
+    posterior: Posterior
+    policy: Policy
+    pending: Tensor
+    """Configurations that a fantasy may have made the best. [p, W]"""
+
     def screen(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
-        inner = candidates.targets()[:, :0]
+        peaks = self.policy.peaks[:, : self.pending.shape[1]]
+        # Many candidates share a context.
+        tails, which = candidates.own.unique(dim=0, return_inverse=True)
+        best = torch.cat([self.posterior.mean(join(peaks, t)).argmax(1) for t in tails.split(16)])
+        inner = join(peaks[best[which], None], candidates.own)
         return self.log_value(candidates, inner), inner
 
     def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
-        posterior, rows = self.posterior, candidates.targets()[:, 0]
-        std = posterior.variances(rows).sqrt()
-        z = (posterior.means(rows) - self.best) / std
-        tail = log_tail(z.abs())  # E[(z + Z)+] = z+ + E[(Z - |z|)+]
-        logs = std.log() + torch.where(z > 0, (z.abs() + tail.clamp_min(-50).exp()).log(), tail)
-        return logs.logsumexp(1) - math.log(logs.shape[1])
+        width, own = self.pending.shape[1], candidates.own
+        points = [candidates.points, inner[..., :width], self.pending.expand(len(own), -1, -1)]
+        rows = join(torch.cat(points, 1), own)
+        means, std = self.posterior.means(rows), self.posterior.variances(rows[:, 0]).sqrt()
+        # A sample of contexts has equal weights, which then stand for those outside it too.
+        listed, weights = (own == self.policy.peaks[:, width:]).all(-1), self.policy.weights
+        weight = weights.where(listed, weights.min()).amax(1)
+        return log_mean(log_improvement(means[:, 0] - means.amax(1), std)) + weight.log()
 
-    objective = log_value
+    def objective(self, candidates: Candidates, inner: Tensor) -> Tensor:
+        width = self.pending.shape[1]
+        heights = self.posterior.mean(join(inner[..., :width], candidates.own.detach()))
+        return self.log_value(candidates, inner.detach()) + (heights - heights.detach()).sum(1)

@@ -4,16 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from raybo.acquisition.candidates import Acquisition, Candidates, join, normals
 from raybo.acquisition.constrained import ConstrainedKG
 from raybo.acquisition.contextual import ContextualKG, Policy
 from raybo.acquisition.hybrid import HybridKG
-from raybo.acquisition.improvement import ExpectedImprovement
+from raybo.acquisition.improvement import ContextualEI, ExpectedImprovement, ParallelEI
 from raybo.acquisition.sampled import SampledKG
 from raybo.planner.outlook import Outlook
 
 _BATCH_PAIRS = 32
+_BATCH_SAMPLES = 256
 _LIMIT_PAIRS = 3
 _FEASIBLE = -0.7
 
@@ -58,18 +60,37 @@ def _contextual_kg(outlook: Outlook, policy: Policy) -> Acquisition:
     return ContextualKG(outlook.posterior, policy, outlook.rng.random())
 
 
-def _ei(outlook: Outlook, _: Candidates) -> Acquisition:
-    """Over the best mean among the tried and pending configurations that keep the limits."""
-    posterior = outlook.posterior
-    points = torch.cat([outlook.tried, outlook.pending[:, : outlook.space.width]])
+def _standing(outlook: Outlook) -> Tensor:
+    """The tried and pending configurations. [n, W]"""
     if outlook.problem.pending == "penalize":
-        points = outlook.tried
-    means = posterior.means(join(points, outlook.tail))
+        return outlook.tried
+    return torch.cat([outlook.tried, outlook.pending[:, : outlook.space.width]])
+
+
+def _best(outlook: Outlook) -> Tensor:
+    """Each belief's best mean among the standing configurations that keep the limits. [F]"""
+    points = _standing(outlook)
+    means = outlook.posterior.means(join(points, outlook.tail))
     feasible = outlook.belief.log_feasible(points)[:, None] >= _FEASIBLE
-    return ExpectedImprovement(posterior, means.where(feasible, means.amin(0)).amax(0))
+    return means.where(feasible, means.amin(0)).amax(0)
+
+
+def _ei(outlook: Outlook, _: Candidates) -> Acquisition:
+    return ExpectedImprovement(outlook.posterior, _best(outlook))
+
+
+def _parallel_ei(outlook: Outlook, like: Candidates) -> Acquisition:
+    beliefs, size = outlook.posterior.beliefs, like.points.shape[1]
+    each = max(_BATCH_SAMPLES // beliefs, 16)
+    surprises = normals(beliefs * each, size, outlook.rng).view(beliefs, each, size).mT
+    return ParallelEI(outlook.posterior, _best(outlook), surprises)
+
+
+def _contextual_ei(outlook: Outlook, policy: Policy) -> Acquisition:
+    return ContextualEI(outlook.posterior, policy, _standing(outlook)[len(outlook.tried) :])
 
 
 RULES = {
     "kg": Rule(_kg, _joint_kg, _contextual_kg),
-    "ei": Rule(_ei),
+    "ei": Rule(_ei, _parallel_ei, _contextual_ei),
 }
