@@ -115,35 +115,38 @@ class BoTorch:
 
         return self._maximise(PosteriorMean(self._fit()))
 
+    def outcomes(self) -> Any:
+        """Negated, since BoTorch maximises."""
+        return -as_tensor(self.values)[:, None]
+
     def _fit(self) -> Any:
-        """A GP of the negated values, since BoTorch maximises."""
         from botorch.fit import fit_gpytorch_mll
         from botorch.models import SingleTaskGP
         from gpytorch.mlls import ExactMarginalLogLikelihood
 
-        model = SingleTaskGP(_tensor(self.points), -_tensor(self.values)[:, None])
+        model = SingleTaskGP(as_tensor(self.points), self.outcomes())
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         return model
 
     def _acquisition(self) -> Any:
         from botorch.acquisition import qKnowledgeGradient, qLogNoisyExpectedImprovement
 
-        pending = _tensor(list(self.running.values())) if self.running else None
+        pending = as_tensor(list(self.running.values())) if self.running else None
         if self.acquisition == "qkg":
             return qKnowledgeGradient(self._fit(), num_fantasies=64, X_pending=pending)
-        return qLogNoisyExpectedImprovement(self._fit(), _tensor(self.points), X_pending=pending)
+        return qLogNoisyExpectedImprovement(self._fit(), as_tensor(self.points), X_pending=pending)
 
     def _maximise(self, acquisition: Any) -> Array:
         from botorch.optim import optimize_acqf
 
-        bounds = _tensor([[0.0] * self.dim, [1.0] * self.dim])
+        bounds = as_tensor([[0.0] * self.dim, [1.0] * self.dim])
         best, _ = optimize_acqf(
             acquisition, bounds, q=1, num_restarts=10, raw_samples=512, options={"maxiter": 200}
         )
         return np.asarray(best[0].detach())
 
 
-def _tensor(rows: list[Any]) -> Any:
+def as_tensor(rows: list[Any]) -> Any:
     import torch
 
     return torch.as_tensor(np.array(rows), dtype=torch.float64)

@@ -10,7 +10,7 @@ import torch
 from gpytorch.kernels import Kernel, RBFKernel
 from torch import Tensor
 
-from raybo.model.frozen import RowKernel
+from raybo.model.frozen import RowKernel, squared_distances
 from raybo.model.kernels import Covariance
 
 
@@ -42,6 +42,8 @@ class LevelKernel(RowKernel):
 
     def frozen(self) -> Covariance:
         is_value = self.directions.is_value
+        if not self.directions:  # left to broadcasting
+            return lambda left, right: left.new_ones(1, 1)
         return lambda left, right: (is_value(left)[..., None] & is_value(right)[..., None, :]).to(
             left.dtype
         )
@@ -75,8 +77,7 @@ class DerivativeKernel(RowKernel):
 
         def covariance(left: Tensor, right: Tensor) -> Tensor:
             (x, ours, our_ends), (y, theirs, their_ends) = parts(left), parts(right)
-            norms = x.square().sum(-1, keepdim=True) + y.square().sum(-1).unsqueeze(-2)
-            squared = torch.add(norms, x @ y.mT, alpha=-2)
+            squared = squared_distances(x, y)
             if smooth:
                 decay = level = (-squared).exp()
                 bend, first, second = decay, -2.0, 4.0

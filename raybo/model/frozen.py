@@ -9,6 +9,7 @@ one batch axis. So frozen kernels must use hyperparameters only by broadcasting.
 import copy
 import math
 import operator
+from collections.abc import Callable
 from functools import reduce, singledispatch
 from typing import Any
 
@@ -41,8 +42,10 @@ class RowKernel(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         if diag:
-            return self.frozen()(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0]
-        return self.frozen()(x1, x2)
+            return self.frozen()(x1.unsqueeze(-2), x2.unsqueeze(-2))[..., 0, 0].expand(
+                x1.shape[:-1]
+            )
+        return self.frozen()(x1, x2).expand(*x1.shape[:-1], x2.shape[-2])
 
 
 class ForeignKernel(RowKernel):
@@ -108,37 +111,55 @@ def _(kernel: ColumnKernel) -> Covariance:
 
 @freeze.register
 def _(kernel: RBFKernel) -> Covariance:
-    distance = _distance(kernel, math.sqrt(0.5))
-    return lambda left, right: (-distance(left, right).square()).exp()
+    scale = _scaling(kernel, math.sqrt(0.5))
+    return lambda left, right: squared_distances(scale(left), scale(right)).neg().exp()
 
 
 @freeze.register
 def _(kernel: MaternKernel) -> Covariance:
     nu = kernel.nu
-    distance = _distance(kernel, math.sqrt(2 * nu))
+    scale = _scaling(kernel, math.sqrt(2 * nu))
 
     def covariance(left: Tensor, right: Tensor) -> Tensor:
-        r = distance(left, right)
-        decay = (-r).exp()
-        if nu == 0.5:
-            return decay
-        return decay * (1 + r if nu == 1.5 else torch.addcmul(1 + r, r, r, value=1 / 3))
+        left, right = scale(left), scale(right)
+        if nu == 2.5:
+            return _Matern52.apply(squared_distances(left, right))
+        if left.shape[-1] == 1:
+            r = (left - right.mT).abs()
+        else:
+            r = squared_distances(left, right).clamp_min(1e-30).sqrt()
+        return (-r).exp() if nu == 0.5 else (-r).exp() * (1 + r)
 
     return covariance
 
 
-def _distance(kernel: Kernel, factor: float) -> Covariance:
-    """`factor` times the distance in lengthscales."""
+class _Matern52(torch.autograd.Function):
+    """Of the squared distance. Its derivative is written out: autograd's takes thrice as long."""
+
+    @staticmethod
+    def forward(ctx: Any, squared: Tensor) -> Tensor:
+        r = squared.clamp_min(0).sqrt_()
+        decay = r.neg().exp_()
+        ctx.bend = torch.addcmul(decay, decay, r, out=r)
+        return torch.addcmul(ctx.bend, decay, squared, value=1 / 3, out=decay)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        return (gradients[0] * ctx.bend).mul_(-1 / 6)
+
+
+def squared_distances(left: Tensor, right: Tensor) -> Tensor:
+    """By one product. [..., a, K], [..., b, K] -> [..., a, b]"""
+    ours, theirs = left.square().sum(-1, keepdim=True), right.square().sum(-1, keepdim=True)
+    left = torch.cat([left, ours, torch.ones_like(ours)], -1)
+    right = torch.cat([-2 * right, torch.ones_like(theirs), theirs], -1)
+    return left @ right.mT
+
+
+def _scaling(kernel: Kernel, factor: float) -> Callable[[Tensor], Tensor]:
+    """To the kernel's columns, in lengthscales times `factor`."""
     inverse = factor / kernel.lengthscale
     columns = slice(None) if kernel.active_dims is None else kernel.active_dims.tolist()
     if isinstance(columns, list) and columns == list(range(columns[0], columns[-1] + 1)):
         columns = slice(columns[0], columns[-1] + 1)
-
-    def distance(left: Tensor, right: Tensor) -> Tensor:
-        left, right = left[..., columns] * inverse, right[..., columns] * inverse
-        if left.shape[-1] == 1:
-            return (left - right.mT).abs()
-        norms = left.square().sum(-1, keepdim=True) + right.square().sum(-1).unsqueeze(-2)
-        return torch.add(norms, left @ right.mT, alpha=-2).clamp_min(1e-30).sqrt()
-
-    return distance
+    return lambda rows: rows[..., columns] * inverse

@@ -36,7 +36,8 @@ class SharedTrendKernel(RowKernel):
             if idle:
                 each = [share + (1 - share) * k for share, k in zip(idle, each, strict=True)]
             shared, alike = trend(left, right), math.prod(each[1:], start=each[0])
-            return shared + alike * (departure * shared + offset * level(left, right))
+            own = torch.addcmul(offset * level(left, right), departure, shared)
+            return torch.addcmul(shared, alike, own)
 
         return covariance
 

@@ -48,6 +48,14 @@ class Outlook:
         self.problem, self.space = layout.problem, layout.space
         self.tail = layout.target if tail is None else tail
 
+    def after(self, history: History) -> "Outlook":
+        """With other jobs pending. What doesn't depend on them is kept."""
+        later = Outlook(self.layout, self.belief, history, self.rng)
+        vars(later).update(
+            {k: v for k, v in vars(self).items() if k in ("tried", "peak", "_ranked")}
+        )
+        return later
+
     def within(self, context: Values) -> "Outlook":
         tail = self.layout.target_in(context)
         return Outlook(self.layout, self.belief, self.history, self.rng, tail)

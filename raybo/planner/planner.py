@@ -8,7 +8,7 @@ import numpy as np
 
 from raybo.acquisition.candidates import join
 from raybo.model.isolation import isolated
-from raybo.planner.belief import Belief, Modeller
+from raybo.planner.belief import Modeller
 from raybo.planner.costs import Costs
 from raybo.planner.design import Starts, is_designing, started, untried_spread
 from raybo.planner.fidelity import FidelityChoice
@@ -41,34 +41,36 @@ class Planner:
         history = _within_constraints(self.problem, history)
         rng = np.random.default_rng([self.seed, len(history.reasons)])
         jobs: list[Proposal] = []
-        belief, ahead = None, history
+        outlook, ahead = None, history
         with isolated():
             costs = self.modeller.costs(history.records)
             while len(jobs) < count and (ahead.trials_left >= 1 or self.layout.stepped):
                 job = self._without_model(ahead, costs, rng, forced=False)
                 job = job or self._whole_trial(ahead, costs)
                 if job is None:
-                    belief = belief or self.modeller.belief(history.records)
-                    job = self._with_model(belief, ahead, costs, rng, alone=count == 1)
+                    if outlook:
+                        outlook = outlook.after(ahead)
+                    elif belief := self.modeller.belief(history.records):
+                        outlook = Outlook(self.layout, belief, ahead, rng)
+                    job = self._with_model(outlook, ahead, costs, rng, alone=count == 1)
                 if job is None:
                     break
                 jobs.append(job)
                 ahead = ahead.assume(job)
-            if belief and count > 1 and improves_jointly(self.problem):
-                return improve_jointly(Outlook(self.layout, belief, history, rng), costs, jobs)
+            if outlook and count > 1 and improves_jointly(self.problem):
+                return improve_jointly(outlook.after(history), costs, jobs)
         return jobs
 
     def _with_model(
         self,
-        belief: Belief | None,
+        outlook: Outlook | None,
         history: History,
         costs: Costs,
         rng: np.random.Generator,
         alone: bool,
     ) -> Proposal | None:
-        if belief is None:
+        if outlook is None:
             return self._without_model(history, costs, rng, forced=True)
-        outlook = Outlook(self.layout, belief, history, rng)
         if self.problem.conditional:
             job = propose_task(outlook, costs)
         elif self.problem.multi_fidelity:

@@ -1,7 +1,8 @@
 """Planning over related tasks: environments, contexts and sources, with or without steps."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
 
 from raybo.planner.costs import Costs
 from raybo.planner.finishing import Finishing
@@ -24,12 +25,11 @@ def propose_task(outlook: Outlook, costs: Costs) -> Proposal | None:
     finishing = Finishing(outlook, costs, repeats)
     paused = list(filter(can_resume, history.records))
 
-    @cache
-    def ranked() -> list[Point]:
-        return list(PointSearch(outlook, costs, _NEW_TRIAL_SHARE if stepped else 1.0).best(paused))
+    search = PointSearch(outlook, costs, _NEW_TRIAL_SHARE if stepped else 1.0)
+    first, again = itertools.tee(search.best(paused))
 
-    def most_worth(budget: float, trials: float) -> Proposal | None:
-        for point in ranked() if budget > 0 and (paused or trials >= 1) else ():
+    def most_worth(points: Iterator[Point], budget: float, trials: float) -> Proposal | None:
+        for point in points if budget > 0 and (paused or trials >= 1) else ():
             values, record = point.values, point.record
             if record is None and not (trials >= 1 and repeats.allows(values)):
                 continue
@@ -40,8 +40,8 @@ def propose_task(outlook: Outlook, costs: Costs) -> Proposal | None:
                 return replace(job, direction=point.direction)
         return None
 
-    job = finishing.interim() or most_worth(finishing.spare, finishing.spare_trials)
+    job = finishing.interim() or most_worth(first, finishing.spare, finishing.spare_trials)
     job = job or finishing.pay()
     if job or any(debt.running for debt in finishing.debts):
         return job
-    return most_worth(history.budget_left, history.trials_left)
+    return most_worth(again, history.budget_left, history.trials_left)

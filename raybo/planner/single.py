@@ -71,7 +71,7 @@ def improve_jointly(outlook: Outlook, costs: Costs, batch: list[Proposal]) -> li
         return batch
     for job in kept:
         history = history.assume(job)
-    outlook = Outlook(layout, outlook.belief, history, outlook.rng)
+    outlook = outlook.after(history)
     search = PointSearch(outlook, costs)
     points, directions = tensor(layout.space.encode([job.values for job in greedy])), None
     if (chosen := layout.chosen(greedy)) is not None:
