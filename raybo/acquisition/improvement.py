@@ -1,7 +1,5 @@
 """Expected improvement, in log space: of one trial, of a batch, and within a context."""
 
-import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +8,7 @@ from torch import Tensor
 from raybo.acquisition.candidates import Candidates, join
 from raybo.acquisition.contextual import Policy
 from raybo.acquisition.envelope import log_tail
+from raybo.acquisition.pointwise import Pointwise, log_mean
 from raybo.model.posterior import Posterior, cholesky
 
 
@@ -18,28 +17,6 @@ def log_improvement(lead: Tensor, std: Tensor) -> Tensor:
     z = lead / std
     tail = log_tail(z.abs())  # E[(z + Z)+] = z+ + E[(Z - |z|)+]
     return std.log() + torch.where(z > 0, (z.abs() + tail.clamp_min(-50).exp()).log(), tail)
-
-
-def log_mean(logs: Tensor) -> Tensor:
-    """The log of the mean of what these are the logs of. [..., N] -> [...]"""
-    return logs.logsumexp(-1) - math.log(logs.shape[-1])
-
-
-class Pointwise(ABC):
-    """An acquisition without inner targets. It values its trials' values, not their derivatives."""
-
-    @abstractmethod
-    def log_worth(self, rows: Tensor) -> Tensor:
-        """[C, P, D] -> [C]"""
-
-    def screen(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
-        rows = candidates.targets()
-        return self.log_worth(rows), rows[:, :0]
-
-    def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
-        return self.log_worth(candidates.targets())
-
-    objective = log_value
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,38 @@
 """The acquisitions that `acquisition=` names, each made from one decision's outlook."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from raybo.acquisition.candidates import Acquisition, Candidates, join, normals
+from raybo.acquisition.confidence import WIDTH, PureExploration, UpperBound, bound
 from raybo.acquisition.constrained import ConstrainedKG
 from raybo.acquisition.contextual import ContextualKG, Policy
+from raybo.acquisition.custom import Custom, Surrogate
+from raybo.acquisition.entropy import EntropySearch, PredictiveEntropySearch
 from raybo.acquisition.hybrid import HybridKG
 from raybo.acquisition.improvement import ContextualEI, ExpectedImprovement, ParallelEI
+from raybo.acquisition.landmarks import Landmarks
+from raybo.acquisition.max_value import MaxValueEntropySearch
+from raybo.acquisition.noisy import KGCP, NoisyEI
+from raybo.acquisition.pointwise import each_belief
 from raybo.acquisition.sampled import SampledKG
+from raybo.acquisition.thompson import Thompson
+from raybo.planner.contenders import Contenders, around_peak
 from raybo.planner.outlook import Outlook
 
 _BATCH_PAIRS = 32
 _BATCH_SAMPLES = 256
 _LIMIT_PAIRS = 3
 _FEASIBLE = -0.7
+_INCUMBENTS = 16
+_NOISY_SAMPLES = 64
+_WINNERS = 20
+_AS_HOPEFUL = math.log(0.9)
 
 
 @dataclass(frozen=True)
@@ -90,7 +105,92 @@ def _contextual_ei(outlook: Outlook, policy: Policy) -> Acquisition:
     return ContextualEI(outlook.posterior, policy, _standing(outlook)[len(outlook.tried) :])
 
 
+def _incumbents(outlook: Outlook) -> Tensor:
+    """The standing rows that could be the best and keep the limits; or else the worst. [M, D]"""
+    points = _standing(outlook).unique(dim=0)
+    rows, posterior = join(points, outlook.tail), outlook.posterior
+    feasible = rows[outlook.belief.log_feasible(points) >= _FEASIBLE]
+    if not len(feasible):
+        return rows[posterior.mean(rows).argmin(), None]
+    hopes = (posterior.means(feasible) + 2 * posterior.variances(feasible).sqrt()).amax(1)
+    return feasible[hopes.topk(min(_INCUMBENTS, len(hopes))).indices]
+
+
+def _noisy_ei(outlook: Outlook, _: Candidates) -> Acquisition:
+    rows = _incumbents(outlook)
+    surprises = normals(_NOISY_SAMPLES, len(rows), outlook.rng).T
+    return NoisyEI(Landmarks.of(outlook.posterior, rows[None]), surprises)
+
+
+def _kgcp(outlook: Outlook, _: Candidates) -> Acquisition:
+    return KGCP(Landmarks.of(outlook.posterior, _incumbents(outlook)[None]))
+
+
+def _entropic(make: Callable[[Outlook, Policy | None], Acquisition]) -> Rule:
+    def alone(outlook: Outlook, like: Candidates) -> Acquisition:
+        if outlook.belief.log_feasible(outlook.peak[None]) < _FEASIBLE:
+            return _ei(outlook, like)  # there is no best yet to learn about
+        return make(outlook, None)
+
+    return Rule(alone, in_contexts=make)
+
+
+def _winner_search(
+    kind: type[EntropySearch | PredictiveEntropySearch],
+    samples: int,
+    outlook: Outlook,
+    policy: Policy | None,
+) -> Acquisition:
+    contenders, share = Contenders.of(outlook, policy), 1 if policy is None else 2
+    winners = contenders.winners(_WINNERS // share)
+    surprises = normals(samples // share, winners.means.shape[-1], outlook.rng).T
+    return kind(winners, contenders.weights, surprises)
+
+
+def _mes(outlook: Outlook, policy: Policy | None) -> Acquisition:
+    contenders = Contenders.of(outlook, policy)
+    tails = None if policy is None else policy.peaks[:, outlook.space.width :]
+    return MaxValueEntropySearch(outlook.posterior, contenders.maxima(), contenders.weights, tails)
+
+
+def _ucb_pe(outlook: Outlook, like: Candidates) -> Acquisition:
+    """Results come one by one, so a batch is taken to last while its upper bound is pending."""
+    belief, pending = outlook.belief, outlook.pending
+    sure = bound(belief.posterior, _incumbents(outlook), -WIDTH).max()
+    upper = UpperBound(belief.posterior, sure)
+    if not len(pending):
+        return upper
+    points = torch.cat([pending[:, : outlook.space.width], like.points[:, 0]])
+    hopes = upper.log_worth(join(points, outlook.tail)[:, None])
+    hopes += belief.log_success(points) + belief.log_feasible(points)
+    if hopes[: len(pending)].max() < hopes.max() + _AS_HOPEFUL:
+        return upper
+    after = belief.posterior.fantasize(pending, pending.new_zeros(len(pending), 1))
+    return PureExploration(belief.posterior, sure, after)
+
+
+def _thompson(outlook: Outlook, _: Candidates) -> Acquisition:
+    rows = join(torch.cat([around_peak(outlook), outlook.pool]).unique(dim=0), outlook.tail)
+    return Thompson.of(outlook.posterior, rows, _incumbents(outlook), outlook.rng)
+
+
+def _custom(outlook: Outlook, _: Candidates) -> Acquisition:
+    function, space, tried = outlook.problem.acquisition, outlook.space, _standing(outlook)
+    assert callable(function)
+    beliefs = zip(each_belief(outlook.posterior), _best(outlook).tolist(), strict=True)
+    models = [Surrogate(belief, space, outlook.tail, tried, best) for belief, best in beliefs]
+    return Custom(function, models, space.ordered())
+
+
 RULES = {
     "kg": Rule(_kg, _joint_kg, _contextual_kg),
     "ei": Rule(_ei, _parallel_ei, _contextual_ei),
+    "noisy_ei": Rule(_noisy_ei),
+    "kgcp": Rule(_kgcp),
+    "es": _entropic(partial(_winner_search, EntropySearch, 512)),
+    "pes": _entropic(partial(_winner_search, PredictiveEntropySearch, 2048)),
+    "mes": _entropic(_mes),
+    "ucb_pe": Rule(_ucb_pe),
+    "thompson": Rule(_thompson),
+    "custom": Rule(_custom),
 }

@@ -1,0 +1,120 @@
+"""The user's own acquisition, on NumPy arrays. docs/acquisitions.md has the contract."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from raybo.acquisition.candidates import Candidates, join
+from raybo.acquisition.pointwise import log_positive
+from raybo.model.isolation import tensor
+from raybo.model.posterior import Posterior
+from raybo.space import Config, Space
+from raybo.space.parameters import Array
+
+_STEP = 1e-6
+
+
+class Surrogate:
+    """What `acquisition=function` is shown of the model: one Gaussian process, read-only.
+
+    A point is a configuration in the unit cube, with a column for each number and each option of
+    a `Choice`. Values are standardised, and more is better whatever the study's `mode`.
+    """
+
+    def __init__(
+        self, posterior: Posterior, space: Space, tail: Tensor, tried: Tensor, best: float
+    ) -> None:
+        self._posterior, self._space, self._tail = posterior, space, tail
+        self._tried, self._best = tried, best
+
+    @property
+    def tried(self) -> Array:
+        """The points that the model has values for. [n, W]"""
+        return self._tried.numpy().copy()
+
+    @property
+    def best(self) -> float:
+        """The highest mean among those of them that are likely to be feasible."""
+        return self._best
+
+    def mean(self, points: ArrayLike) -> Array:
+        """[C, W] -> [C]"""
+        return self._posterior.mean(self._rows(points)).numpy()
+
+    def std(self, points: ArrayLike) -> Array:
+        """Of the value itself, without noise. [C, W] -> [C]"""
+        return self._posterior.variance(self._rows(points)).sqrt().numpy()
+
+    def noise(self, points: ArrayLike) -> Array:
+        """The standard deviation of a measurement's noise. [C, W] -> [C]"""
+        return self._posterior.noises(self._rows(points))[:, 0].sqrt().numpy()
+
+    def covariance(self, left: ArrayLike, right: ArrayLike) -> Array:
+        """[A, W], [B, W] -> [A, B]"""
+        return self._posterior.covariances(self._rows(left), self._rows(right))[..., 0].numpy()
+
+    def configs(self, points: ArrayLike) -> list[Config]:
+        """The configuration nearest to each point, in the user's units."""
+        space = self._space
+        return [space.config(space.decode(point)) for point in self._checked(points)]
+
+    def _checked(self, points: ArrayLike) -> Array:
+        array, width = np.array(points, dtype=np.float64), self._space.width
+        if array.ndim != 2 or array.shape[1] != width:
+            raise ValueError(f"points: expected the shape (n, {width}), got {array.shape}")
+        return array
+
+    def _rows(self, points: ArrayLike) -> Tensor:
+        return join(tensor(self._checked(points)), self._tail)
+
+
+@dataclass(frozen=True)
+class Custom:
+    """A function's gains, averaged over beliefs, and climbed by finite differences."""
+
+    function: Callable[[Surrogate, Array], Any]
+    beliefs: Sequence[Surrogate]
+    ordered: Array
+    """1 in the columns that can move. [W]"""
+
+    def screen(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
+        inner = candidates.targets()[:, :0]
+        return self.log_value(candidates, inner), inner
+
+    def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
+        return log_positive(self._gains(candidates.points[:, 0]))
+
+    def objective(self, candidates: Candidates, inner: Tensor) -> Tensor:
+        points, columns = candidates.points[:, 0], np.flatnonzero(self.ordered)
+        here = points.detach()
+        steps = _STEP * (1 - 2 * (here[:, columns] > 0.5).double())  # inwards
+        moves = steps[..., None] * torch.eye(here.shape[1], dtype=here.dtype)[columns]
+        probes = torch.cat([here[:, None], here[:, None] + moves], 1)
+        gains = self._gains(probes.flatten(0, 1)).view(len(here), -1)
+        slopes = ((gains[:, 1:] - gains[:, :1]) / steps).nan_to_num(0, 0, 0)
+        return log_positive(gains[:, 0] + (slopes * (points - here)[:, columns]).sum(1))
+
+    def _gains(self, points: Tensor) -> Tensor:
+        return tensor(np.mean([self._ask(belief, points.numpy()) for belief in self.beliefs], 0))
+
+    def _ask(self, model: Surrogate, points: Array) -> Array:
+        with torch.no_grad():
+            answer = self.function(model, points.copy())
+        gains = np.asarray(answer)
+        if gains.dtype.kind not in "biuf" or gains.shape != (len(points),):
+            got = f"{gains.dtype} of shape {gains.shape}" if gains.ndim else repr(answer)
+            raise ValueError(
+                f"acquisition: must return a number for each point, of shape ({len(points)},), "
+                f"got {got}"
+            )
+        if (unknown := np.isnan(gains)).any():
+            raise ValueError(
+                f"acquisition: returned NaN for {model.configs(points[unknown])[0]}; "
+                "return -inf for a point to avoid"
+            )
+        return gains.astype(np.float64)

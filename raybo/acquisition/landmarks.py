@@ -1,0 +1,82 @@
+"""The joint posterior of some fixed rows, and what a measurement elsewhere tells of them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from raybo.acquisition.pointwise import in_parts
+from raybo.model.isolation import tensor
+from raybo.model.posterior import Posterior, cholesky
+
+_JITTER = 1e-10
+
+
+def _joint(posterior: Posterior, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Means [F, N, M], and the Cholesky factors of the covariances [B, N, M, M]."""
+    covariances = posterior.covariances(rows, rows).movedim(-1, 0)
+    factor = cholesky(covariances + _JITTER * torch.eye(rows.shape[1], dtype=rows.dtype))
+    return posterior.means(rows).movedim(-1, 0), factor
+
+
+def draw(posterior: Posterior, rows: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+    """Joint samples of the values in each of N contexts. [N, M, D] -> [N, F, M, count]"""
+    surprises = tensor(rng.standard_normal((posterior.beliefs, 1, rows.shape[1], count)))
+
+    def sample(part: Tensor) -> Tensor:
+        means, factor = _joint(posterior, part)
+        return (means[..., None] + factor @ surprises).transpose(0, 1)
+
+    size = rows.shape[1]
+    return in_parts(sample, rows, size * (posterior.weights.numel() + size * posterior.beliefs))
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """M rows in each of N contexts. In each, their values are `means + factor @ z`.
+
+    z is standard normal in R^M. What doesn't depend on the candidate is computed once.
+    """
+
+    posterior: Posterior
+    means: Tensor
+    """[F, N, M]"""
+    factor: Tensor
+    """[B, N, M, M]"""
+    rows: Tensor
+    """The observed rows, and then the landmarks. [n + N M, D]"""
+    solved: Tensor
+    """L⁻¹ k(observed, landmarks). [n, N M] or [H, n, N M]"""
+
+    @classmethod
+    def of(cls, posterior: Posterior, rows: Tensor) -> Self:
+        """At `rows` [N, M, D]."""
+        flat = rows.flatten(0, 1)
+        prior = posterior.prior.kernel(posterior.rows, flat)
+        solved = solve_triangular(posterior.factor, prior, upper=False)
+        return cls(posterior, *_joint(posterior, rows), torch.cat([posterior.rows, flat]), solved)
+
+    def values(self, surprises: Tensor) -> Tensor:
+        """At S values of z. [M, S] -> [F, N, M, S]"""
+        return self.means[..., None] + self.factor @ surprises
+
+    def covariances(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """For `rows` [C, D]: variances [B, 1, C], and covariances with these [B, N, C, M]."""
+        kernel, count, alone = self.posterior.prior.kernel, len(self.posterior.rows), rows[:, None]
+        to_data, to_landmarks = kernel(rows, self.rows).tensor_split([count], -1)
+        solved = solve_triangular(self.posterior.factor, to_data.mT, upper=False).mT
+        variances = kernel(alone, alone)[..., 0, 0] - solved.square().sum(-1)
+        between = (to_landmarks - solved @ self.solved).view(-1, len(rows), *self.means.shape[1:])
+        return variances.clamp_min(1e-14).view(-1, 1, len(rows)), between.transpose(1, 2)
+
+    def loadings(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Likewise, but their covariances with z."""
+        variances, between = self.covariances(rows)
+        return variances, solve_triangular(self.factor.mT, between, upper=True, left=False)
+
+    def noises(self, rows: Tensor) -> Tensor:
+        """[C, D] -> [B, 1, C]"""
+        return self.posterior.noises(rows).T[:, None]

@@ -1,0 +1,53 @@
+"""Two ways to carry expected improvement over to noisy values. Frazier 2018, section 5.
+
+Without noise both are EI. Their landmarks are the tried configurations that could be the best.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from raybo.acquisition.envelope import LOG_ZERO, log_gain
+from raybo.acquisition.improvement import log_improvement
+from raybo.acquisition.landmarks import Landmarks
+from raybo.acquisition.pointwise import Pointwise, log_mean
+
+
+@dataclass(frozen=True)
+class NoisyEI(Pointwise):
+    """E[(f(x) - the best f of the tried)+], which given samples of the latter is plain EI."""
+
+    tried: Landmarks
+    surprises: Tensor
+    """[M, S]"""
+
+    @cached_property
+    def _best(self) -> Tensor:
+        """[F, 1, S]"""
+        return self.tried.values(self.surprises).amax(2)
+
+    def log_worth(self, rows: Tensor) -> Tensor:
+        variances, loadings = (x[:, 0] for x in self.tried.loadings(rows[:, 0]))
+        std = (variances - loadings.square().sum(-1)).clamp_min(1e-14).sqrt()
+        means = self.tried.posterior.means(rows[:, 0]).T[..., None] + loadings @ self.surprises
+        return log_mean(log_mean(log_improvement(means - self._best, std[..., None])), 0)
+
+
+@dataclass(frozen=True)
+class KGCP(Pointwise):
+    """The expected rise in the best mean among the tried, once the candidate is one of them."""
+
+    tried: Landmarks
+
+    def log_worth(self, rows: Tensor) -> Tensor:
+        tried, rows = self.tried, rows[:, 0]
+        variances, between = tried.covariances(rows)
+        spread = (variances + tried.noises(rows)).sqrt()
+        slopes = (torch.cat([variances[..., None], between], -1) / spread[..., None])[:, 0]
+        own = tried.posterior.means(rows).T
+        means = torch.cat([own[..., None], tried.means.expand(-1, len(rows), -1)], -1)
+        lead = own - tried.means.amax(-1)
+        at_once = lead.clamp_min(1e-300).log().where(lead > 0, LOG_ZERO)
+        return log_mean(torch.logaddexp(log_gain(means, slopes), at_once), 0)

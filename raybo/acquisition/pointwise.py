@@ -1,0 +1,56 @@
+"""What the acquisitions that look only at a trial's own row have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from raybo.acquisition.candidates import Candidates
+from raybo.model.posterior import Posterior
+
+_MOST_ENTRIES = 2**19
+_NEGLIGIBLE = 1e-6
+
+
+class Pointwise(ABC):
+    """An acquisition without inner targets. It values its trials' values, not their derivatives."""
+
+    @abstractmethod
+    def log_worth(self, rows: Tensor) -> Tensor:
+        """[C, P, D] -> [C]"""
+
+    def screen(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
+        rows = candidates.targets()
+        return self.log_worth(rows), rows[:, :0]
+
+    def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
+        return self.log_worth(candidates.targets())
+
+    objective = log_value
+
+
+def log_mean(logs: Tensor, dim: int = -1) -> Tensor:
+    """The log of the mean of what these are the logs of."""
+    return logs.logsumexp(dim) - math.log(logs.shape[dim])
+
+
+def log_positive(gain: Tensor) -> Tensor:
+    """The log of a gain, continued below zero so that losses keep their order and their slope."""
+    return (gain / _NEGLIGIBLE).asinh() + math.log(_NEGLIGIBLE / 2)
+
+
+def in_parts(function: Callable[[Tensor], Tensor], rows: Tensor, entries: int) -> Tensor:
+    """A function along the first axis, in bounded memory if each row needs so many `entries`."""
+    return torch.cat([function(part) for part in rows.split(max(_MOST_ENTRIES // entries, 1))])
+
+
+def each_belief(posterior: Posterior) -> list[Posterior]:
+    """F posteriors of one belief each."""
+    return [
+        replace(sample, weights=weights)
+        for sample in posterior.samples()
+        for weights in sample.weights.split(1, -1)
+    ]

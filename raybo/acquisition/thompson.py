@@ -1,0 +1,41 @@
+"""Thompson sampling: the maximiser of one draw from the posterior."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from torch import Tensor
+
+from raybo.acquisition.pointwise import Pointwise, each_belief, log_positive
+from raybo.model.isolation import tensor
+from raybo.model.posterior import Posterior
+
+_JITTER = 1e-9
+
+
+@dataclass(frozen=True)
+class Thompson(Pointwise):
+    """How far the draw is above its own best among the tried.
+
+    The draw is exact at some rows, and between them it is the mean given those. Unlike random
+    features, that takes any kernel.
+    """
+
+    path: Posterior
+    """Its mean is the draw."""
+    best: Tensor
+    """[]"""
+
+    @classmethod
+    def of(
+        cls, posterior: Posterior, rows: Tensor, tried: Tensor, rng: np.random.Generator
+    ) -> Self:
+        """A draw at `rows` [M, D], from a belief that is drawn too."""
+        belief = each_belief(posterior)[rng.integers(posterior.beliefs)]
+        exact = replace(belief.prior, noise=lambda at: at.new_full(at.shape[:-1], _JITTER))
+        surprises = tensor(rng.standard_normal((len(rows), 1)))
+        path = replace(belief, prior=exact).fantasize(rows, surprises)
+        return cls(path, path.mean(tried).max())
+
+    def log_worth(self, rows: Tensor) -> Tensor:
+        return log_positive(self.path.mean(rows[:, 0]) - self.best)
