@@ -15,6 +15,7 @@ from raybo.study.study import Study
 from raybo.study.views import Best, Job, Recommendation, Trial
 
 if TYPE_CHECKING:
+    from raybo.acquisition.custom import Surrogate
     from raybo.runtime.api import maximize, minimize
     from raybo.runtime.multistart import multistart
 else:
@@ -24,6 +25,8 @@ else:
             return getattr(import_module("raybo.runtime.api"), name)
         if name == "multistart":
             return import_module("raybo.runtime.multistart").multistart
+        if name == "Surrogate":  # this loads torch
+            return import_module("raybo.acquisition.custom").Surrogate
         raise AttributeError(f"module 'raybo' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
@@ -43,6 +46,7 @@ __all__ = [
     "RunningTrial",
     "Simplex",
     "Study",
+    "Surrogate",
     "Trial",
     "Weighted",
     "maximize",

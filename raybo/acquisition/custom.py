@@ -34,7 +34,7 @@ class Surrogate:
 
     @property
     def tried(self) -> Array:
-        """The points that the model has values for. [n, W]"""
+        """The points with values, those imagined for running jobs included. [n, W]"""
         return self._tried.numpy().copy()
 
     @property

@@ -158,12 +158,13 @@ def _ucb_pe(outlook: Outlook, like: Candidates) -> Acquisition:
     belief, pending = outlook.belief, outlook.pending
     sure = bound(belief.posterior, _incumbents(outlook), -WIDTH).max()
     upper = UpperBound(belief.posterior, sure)
-    if not len(pending):
+    ours = pending[[i for i, job in enumerate(outlook.history.pending) if job.reason == "ucb_pe"]]
+    if not len(ours):
         return upper
-    points = torch.cat([pending[:, : outlook.space.width], like.points[:, 0]])
+    points = torch.cat([ours[:, : outlook.space.width], like.points[:, 0]])
     hopes = upper.log_worth(join(points, outlook.tail)[:, None])
     hopes += belief.log_success(points) + belief.log_feasible(points)
-    if hopes[: len(pending)].max() < hopes.max() + _AS_HOPEFUL:
+    if hopes[: len(ours)].max() < hopes.max() + _AS_HOPEFUL:
         return upper
     after = belief.posterior.fantasize(pending, pending.new_zeros(len(pending), 1))
     return PureExploration(belief.posterior, sure, after)
