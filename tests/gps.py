@@ -7,8 +7,9 @@ import raybo
 from raybo.model.gp import GP, Data
 from raybo.model.isolation import tensor
 from raybo.planner.layout import Layout
-from raybo.planner.priors import objective_kernel
+from raybo.planner.priors import objective_kernel, objective_model
 from raybo.planner.problem import Problem
+from raybo.space import Space
 
 SHARE = {"fidelities": {"data": raybo.Float(0.05, 1)}}
 KINDS = {
@@ -40,6 +41,58 @@ def small_gp(kind="plain", *, dimensions=2, count=10, seed=0):
     values = (5 * rows[:, :dimensions]).sin().sum(-1) + tensor(rng.normal(0, 0.1, count))
     data = Data(rows, values, torch.full_like(values, torch.nan))
     return layout, model, data, model.initial + rng.normal(0, 0.3, len(model.initial))
+
+
+class Family:
+    """A model of any problem over `cube(dimensions)`, with data from its own prior."""
+
+    def __init__(self, dimensions=1, count=5, seed=0, **options):
+        self.rng = rng = np.random.default_rng(seed)
+        self.problem = Problem(space=cube(dimensions), **options)
+        self.layout = Layout(self.problem)
+        self.model = objective_model(self.layout)
+        self.vector = self.model.initial + rng.normal(0, 0.3, len(self.model.initial))
+        rows = self.layout.differentiated(self.rows(count))
+        mean, covariance = self.joint(rows, len(rows))
+        values = tensor(rng.multivariate_normal(mean, covariance))
+        self.data = Data(rows, values, torch.full_like(values, torch.nan))
+        self.posterior = self.model.posterior(self.data, self.vector)
+
+    def rows(self, count):
+        """Of values, anywhere."""
+        problem, trials = self.problem, [{} for _ in range(count)]
+        sources = Space({"source": raybo.Choice(list(problem.sources))} if problem.sources else {})
+        parts = problem.decisions, problem.levels, problem.environment, problem.contexts, sources
+        for part in parts:
+            columns = part.from_uniform(self.rng.random((count, len(part))))
+            trials = [trial | part.decode(own) for trial, own in zip(trials, columns, strict=True)]
+        steps, runs = self.rng.integers(problem.steps, size=count) + 1, np.arange(count)
+        return self.layout.rows(trials, steps, runs)
+
+    def joint(self, rows, noisy):
+        """The prior mean and covariance, with noise on the first `noisy` rows."""
+        with torch.no_grad():
+            self.model.load(self.vector)
+            prior = self.model._prior()
+            noise = prior.noise(rows) * (torch.arange(len(rows)) < noisy)
+            return prior.mean(rows).numpy(), (prior.kernel(rows, rows) + noise.diag()).numpy()
+
+    def after(self, observed, targets, draws=100_000):
+        """The targets' means [T, draws] after outcomes of `observed`, each conditioned afresh."""
+        n, q = len(self.data), len(observed)
+        mean, k = self.joint(torch.cat([self.data.rows, observed, targets]), n + q)
+        seen = self.data.values.numpy() - mean[:n]
+        gain = np.linalg.solve(k[:n, :n], k[:n, n : n + q]).T
+        spread = k[n : n + q, n : n + q] - gain @ k[:n, n : n + q]
+        half = np.random.default_rng(0).multivariate_normal(np.zeros(q), spread, draws // 2).T
+        outcomes = (gain @ seen)[:, None] + np.hstack([half, -half])
+        everything = np.vstack([seen[:, None].repeat(draws, 1), outcomes])
+        weights = np.linalg.solve(k[: n + q, : n + q], k[: n + q, n + q :]).T
+        return mean[n + q :, None] + weights @ everything
+
+    def gain(self, observed, targets):
+        means = self.after(observed, targets)
+        return means.max(0).mean() - means.mean(1).max()
 
 
 def dense(model, rows, values, queries):

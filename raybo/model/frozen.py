@@ -126,6 +126,8 @@ def _(kernel: MaternKernel) -> Covariance:
             return _Matern52.apply(squared_distances(left, right))
         if left.shape[-1] == 1:
             r = (left - right.mT).abs()
+        elif nu == 0.5:  # its peak is sharp, so a product's rounding would show
+            r = torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
         else:
             r = squared_distances(left, right).clamp_min(1e-30).sqrt()
         return (-r).exp() if nu == 0.5 else (-r).exp() * (1 + r)

@@ -1,12 +1,16 @@
-"""A study written in format 1 must always open whole, and go on."""
+"""A study written in any format must always open whole, and go on."""
 
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
+from scipy import stats
 
 import raybo
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 SPACE = {
     "lr": raybo.Float(1e-4, 1, log=True),
     "net": {"width": raybo.Int(8, 64, step=8), "pool": raybo.Choice([None, max])},
@@ -20,10 +24,10 @@ def config(lr, width, pool):
 
 @pytest.fixture
 def stored(tmp_path):
-    return shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format-1", tmp_path / "moved")
+    return shutil.copytree(FIXTURES / "format-1", tmp_path / "moved")
 
 
-def test_it_opens_whole(stored):
+def test_format_1_opens_whole(stored):
     with raybo.Study(SPACE, max_steps=4, storage=stored) as study:
         assert [(t.config, t.state, t.trace) for t in study.trials] == [
             (config(0.01, 32, max), "completed", {1: 0.9, 2: 0.5, 3: 0.25, 4: 0.3}),
@@ -53,3 +57,52 @@ def test_its_running_trial_goes_on_from_its_checkpoint(local_ray, stored):
     assert result.trials[5].trace == {1: 0.8, 2: 1 / 2, 3: 1 / 3, 4: 1 / 4}
     assert result.trials[5].metrics[2] == {"from": "5 1\n"}
     assert (result.spent, result.steps_redone, result.stop_reason) == (12, 1, "budget")
+
+
+def version(folder):
+    with closing(sqlite3.connect(folder / "study.db")) as database:
+        return database.execute("PRAGMA user_version").fetchone()[0]
+
+
+def test_format_1_becomes_format_2_unless_it_is_refused(stored):
+    with pytest.raises(ValueError, match="max_steps"):
+        raybo.Study(SPACE, max_steps=5, storage=stored)
+    assert version(stored) == 1
+    raybo.Study(SPACE, max_steps=4, storage=stored).close()
+    assert version(stored) == 2
+
+
+def test_format_2_opens_whole_and_goes_on(tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-2", tmp_path / "moved")
+    space = {"lr": raybo.Float(1e-4, 1, log=True), "decay": raybo.Float(0, 1)}
+    options = {
+        "gradients": ["lr", "decay"],
+        "derivatives": "one",
+        "average_over": {"fold": raybo.Weighted(["a", "b"], [1, 3])},
+        "sources": {"coarse": 1, "fine": 5},
+        "truth": "fine",
+        "storage": folder / "averages",
+    }
+    with raybo.Study(space, **options) as study:
+        assert [
+            (t.config["fold"], t.config["source"], t.trace, t.gradient) for t in study.trials
+        ] == [
+            ("a", "fine", {1: 1.0}, {"lr": -20.0, "decay": 0.5}),
+            ("b", "fine", {1: 2.0}, {"decay": 0.25}),
+            ("a", "coarse", {1: 0.5}, {"lr": 3.0}),
+            ("b", "coarse", {}, {}),
+        ]
+        assert study._engine.record(0).direction == {"lr": 0.6, "decay": -0.8}
+        assert (study.best.value, study.spent, [job.id for job in study.running]) == (1.75, 10, [2])
+        assert study.recommend().std > 0 and study.ask().trial_id == 4
+    with pytest.raises(ValueError, match=r"^sources: the stored study has"):
+        raybo.Study(space, **options | {"sources": {"fine": 5, "coarse": 1}})
+
+    context = {"city": raybo.Choice(["x", "y"]), "load": stats.norm(1, 2)}
+    with pytest.raises(ValueError, match=r"^mix.0: the stored study has"):
+        raybo.Study(space, context=context, storage=folder / "contexts")
+    context["mix"] = stats.multinomial(3, [0.5, 0.5])
+    with raybo.Study(space, context=context, storage=folder / "contexts") as study:
+        asked = {"city": "y", "load": -0.5, "mix": [1, 2]}
+        assert study.best_in(asked).config == {"lr": 0.1, "decay": 0.2} | asked
+        assert study.recommend(context=asked).mean == pytest.approx(4, abs=0.1)
