@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.stats import norm
 
 import raybo
 from raybo.model.gp import GP, Data
@@ -85,6 +86,8 @@ class Family:
         gain = np.linalg.solve(k[:n, :n], k[:n, n : n + q]).T
         spread = k[n : n + q, n : n + q] - gain @ k[:n, n : n + q]
         half = np.random.default_rng(0).multivariate_normal(np.zeros(q), spread, draws // 2).T
+        if q == 1:  # stratified, to reach the tails
+            half = spread**0.5 * norm.ppf((np.arange(draws // 2) + 0.5) / draws)
         outcomes = (gain @ seen)[:, None] + np.hstack([half, -half])
         everything = np.vstack([seen[:, None].repeat(draws, 1), outcomes])
         weights = np.linalg.solve(k[: n + q, : n + q], k[: n + q, n + q :]).T

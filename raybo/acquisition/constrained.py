@@ -63,6 +63,10 @@ class ConstrainedKG:
         return gain, shared[best.flatten(1)]
 
     def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
+        # Worth drops sharply at a boundary, so the search can make inner targets worse.
+        return torch.maximum(self.objective(candidates, inner), self.screen(candidates)[0])
+
+    def objective(self, candidates: Candidates, inner: Tensor) -> Tensor:
         peak = self.target.peaks[:1].expand(len(inner), -1, -1)
         own = torch.cat([candidates.targets(), peak, inner], 1)
         heights, tilts = self._lines(candidates, own, own[0, :0])
@@ -70,8 +74,6 @@ class ConstrainedKG:
         theirs = 2 + torch.arange(inner.shape[1]).view(len(self.surprises), -1)
         lines = torch.cat([torch.arange(2).expand(len(theirs), -1), theirs], 1)[None, None]
         return _log_gain(*(x.take_along_dim(lines, -1) for x in (heights, tilts)))
-
-    objective = log_value
 
     def _lines(self, candidates: Candidates, own: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
         """Each target's worth after each surprise of the limits, as a line. [C, F, N, L], twice"""

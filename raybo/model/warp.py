@@ -15,7 +15,6 @@ from raybo.space.parameters import Array
 
 _CAP = 6.0
 _KNEE = 3.0
-_WILD = 100.0
 _RESOLUTION = 2.0**-24
 
 
@@ -40,10 +39,13 @@ class Warp:
 
     @classmethod
     def for_averages(cls, values: Array) -> Self:
-        """Affine, so that it commutes with averaging. Only wildly bad values are floored."""
+        """Affine, so that it commutes with averaging.
+
+        A value so bad that the others would round to one is taken as diverged, and as their worst.
+        """
         low, high = np.quantile(values, [0.25, 1.0], method="higher")
-        floor = low - _WILD * (high - low) if high > low else -np.inf
-        return cls._through(values, values.clip(floor) - high, (values > floor).astype(float))
+        sane = values >= (low - (high - low) / _RESOLUTION if high > low else -np.inf)
+        return cls._through(values, values.clip(values[sane].min()) - high, sane.astype(float))
 
     @classmethod
     def for_curves(cls, values: Array) -> Self:

@@ -19,10 +19,16 @@ from raybo.model.warp import Warp
 from raybo.planner.costs import Costs, Seconds, timing_data
 from raybo.planner.history import Observation, Record
 from raybo.planner.layout import Layout
-from raybo.planner.observations import failures, observations, training_data
+from raybo.planner.observations import (
+    broken_tasks,
+    failures,
+    observations,
+    standardised_metric,
+    training_data,
+)
 from raybo.planner.priors import configuration_model, objective_model
 from raybo.space import Values
-from raybo.space.constraints import Metric, bounds
+from raybo.space.constraints import Metric
 
 _HEAD_START = 40
 """Added to the count of results where each is cheap, so that refits are rarer from the start."""
@@ -93,7 +99,10 @@ class Modeller:
         seen = [observation for record in records for observation in self._observations(record)]
         if not seen:
             return None
-        failed = failures(records)
+        broken = broken_tasks(problem, records)
+        failed = [
+            record for record in failures(records) if broken.isdisjoint(record.values.items())
+        ]
         data, warp = training_data(self.layout, seen, failed)
 
         def posterior(model: GP, data: Data, seen: int) -> Posterior:
@@ -111,11 +120,8 @@ class Modeller:
             if not told:
                 return None
             values, numbers = zip(*told, strict=True)
-            # The warp tempers the low half, so that is turned towards the side that fails.
-            sign = 1.0 if metric.at_most is None else -1.0
-            warp = Warp.for_values(sign * np.array(numbers))
-            ends = sorted(warp(sign * np.array(bounds(metric))).tolist())
-            return Limit(regression(model, values, tensor(warp(sign * np.array(numbers)))), *ends)
+            labels, ends = standardised_metric(np.array(numbers), metric)
+            return Limit(regression(model, values, tensor(labels)), *ends)
 
         success = None
         if failed:

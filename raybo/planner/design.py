@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from raybo.planner.history import History
-from raybo.planner.observations import succeeded
+from raybo.planner.observations import broken_tasks, succeeded
 from raybo.planner.problem import Problem
 from raybo.planner.validation import SOURCE
 from raybo.space import Space, Values
@@ -67,7 +67,9 @@ def untried_spread(problem: Problem, history: History, seed: int) -> Iterator[Va
     if problem.sources:
         order = np.argsort(list(problem.sources.values()), kind="stable").tolist()
         trials = (values | {SOURCE: source} for values in trials for source in order)
-    return itertools.islice((v for v in trials if problem.key(v) not in tried), _OFFERED)
+    broken = broken_tasks(problem, history.records)
+    trials = (v for v in trials if problem.key(v) not in tried and broken.isdisjoint(v.items()))
+    return itertools.islice(trials, _OFFERED)
 
 
 def _sobol(problem: Problem, seed: int, skip: int) -> Iterator[Values]:

@@ -17,8 +17,8 @@ from raybo.acquisition.improvement import ExpectedImprovement
 from raybo.model.isolation import tensor
 from raybo.planner.costs import Costs
 from raybo.planner.design import started
-from raybo.planner.history import Proposal, Record
-from raybo.planner.observations import succeeded
+from raybo.planner.history import History, Proposal, Record
+from raybo.planner.observations import broken_tasks, succeeded
 from raybo.planner.options import Option, next_rung
 from raybo.planner.outlook import Outlook
 from raybo.planner.repeats import Repeats
@@ -44,8 +44,38 @@ class Debt:
         return self.record is None and not self.running
 
 
+def _tasks(history: History, costs: Costs, config: Values) -> tuple[list[Values], float]:
+    """The conditions of a whole set, and its cost; none if it would take over half of the study."""
+    problem = costs.layout.problem
+    drawn, broken = problem.contexts or problem.environment, broken_tasks(problem, history.records)
+    tasks = [v | problem.real for v, _ in (drawn.support if drawn.size <= _MOST_TASKS else [])]
+    working = [task for task in tasks if broken.isdisjoint(task.items())]
+    tasks = working if problem.contexts or working == tasks else []
+    whole = float(costs.prices([config | task for task in tasks], 0, problem.steps).sum())
+    total = history.spent + min(history.budget_left, max(history.horizon, 0))
+    dear = 2 * whole > total or 2 * len(tasks) > (problem.max_trials or math.inf)
+    return [] if dear and len(tasks) > 1 else tasks, whole
+
+
+def last_chance(history: History, costs: Costs, instead: Proposal) -> Proposal | None:
+    """Without a model: a trial of the latest configuration's set, if `instead` would forgo one."""
+    problem, trials = costs.layout.problem, started(history)
+    if problem.contexts or problem.steps > 1:
+        return None
+    config = trials[-1] if trials else instead.values
+    (tasks, whole), taken = _tasks(history, costs, config), set(map(problem.key, trials))
+    if history.budget_left - instead.cost >= whole and history.trials_left > len(tasks):
+        return None
+    missing = [config | task for task in tasks if problem.key(config | task) not in taken]
+    prices = costs.prices(missing, 0, 1)
+    if not (0 < len(missing) <= history.trials_left and history.affords(prices.sum())):
+        return None
+    allowed = problem.decisions.allows(config)
+    return Proposal(None, missing[0], 0, 1, float(prices[0]), "design") if allowed else None
+
+
 class Finishing:
-    """One decision. It plans nothing where a whole set would take over half of the study."""
+    """One decision."""
 
     def __init__(self, outlook: Outlook, costs: Costs, repeats: Repeats) -> None:
         self.outlook, self.costs, self.repeats = outlook, costs, repeats
@@ -55,14 +85,7 @@ class Finishing:
         for record in history.records:
             self._trials[problem.key(record.values)].append(record)
         self._running = {problem.key(job.values): job for job in history.pending}
-        tasks = problem.contexts or problem.environment
-        listed = tasks.support if tasks.size <= _MOST_TASKS else []
-        self._tasks = [values | problem.real for values, _ in listed]
-        config = outlook.values(outlook.tried[0])
-        self._whole = costs.prices([config | t for t in self._tasks], 0, problem.steps).sum()
-        total, trials = history.spent + self.room, problem.max_trials or math.inf
-        if len(listed) > 1 and (2 * self._whole > total or 2 * len(listed) > trials):
-            self._tasks = []
+        self._tasks, self._whole = _tasks(history, costs, outlook.values(outlook.tried[0]))
 
     @cached_property
     def debts(self) -> list[Debt]:
@@ -125,7 +148,7 @@ class Finishing:
         for task in self._tasks:
             values = config | task
             records = self._trials.get(self.problem.key(values), [])
-            alive = [r for r in records if r.state == "completed" or can_go_on(r)]
+            alive = [r for r in records if r.ended or can_go_on(r)]
             alive = list(filter(succeeded, alive))
             if alive or self.problem.key(values) in self._running:
                 debts.append(self._rest(values, max(alive, key=lambda r: r.step, default=None)))
@@ -141,13 +164,13 @@ class Finishing:
     def _rest(self, values: Values, record: Record | None) -> Debt:
         steps, job = self.problem.steps, self._running.get(self.problem.key(values))
         start = job.stop if job else record.resume if record else 0
-        start = steps if record and record.state == "completed" else start
+        start = steps if record and record.ended else start
         return Debt(values, record, self.costs.price(values, start, steps), job is not None)
 
     def _leader_in(self, task: Values) -> Debt:
         """The trial of a context that is expected to end best."""
         outlook, key = self.outlook, self.problem.contexts.key
-        alive = (r for r in self.history.records if r.state == "completed" or can_go_on(r))
+        alive = (r for r in self.history.records if r.ended or can_go_on(r))
         records = [r for r in alive if succeeded(r) and key(r.values) == key(task)]
         if records:
             runs = np.array([record.id for record in records])
@@ -186,7 +209,7 @@ class Finishing:
         values: Values | None = debt.values
         if self.problem.contexts and debt.new:
             values = self._most_improving(debt.values)
-        if values is None:
+        if values is None or not self.outlook.space.allows(values):
             return None
         option = Option(debt.record, values, self.problem.steps)
         return option.job(values, self.costs, self.history.budget_left, REASON)

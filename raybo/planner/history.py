@@ -6,12 +6,17 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 from raybo.space import Values
-from raybo.space.parameters import is_number
 
 State = Literal["running", "waiting", "paused", "completed", "stopped", "failed"]
 
 DIVERGED = 1e30
 """Values this large, of either sign, are kept but taken as a diverged run."""
+
+
+def as_metric(stored: Any) -> float | None:
+    """A stored metric as a number, if it is one. JSON has only words for those not finite."""
+    number = isinstance(stored, int | float) or stored in ("NaN", "Infinity", "-Infinity")
+    return float(stored) if number else None
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,13 @@ class Record:
     added: bool = False
     direction: Values = field(default_factory=dict)
     """The derivative that it was chosen for, if it was chosen for one."""
+    quit: bool = False
+    """Its function returned with steps still to run, as on early stopping."""
+
+    @property
+    def ended(self) -> bool:
+        """Whether it has gone as far as its configuration ever would."""
+        return self.state == "completed" or self.quit
 
     @property
     def step(self) -> int:
@@ -82,9 +94,9 @@ class Record:
         return sign * best[-1].value if best else -math.inf
 
     def measured(self, name: str, step: float = math.inf) -> float | None:
-        """A metric's last finite number up to `step`, or else its first after."""
-        told = {at: (result.metrics or {}).get(name) for at, result in self.results.items()}
-        steps = [at for at, number in told.items() if is_number(number)]
+        """A metric's last number up to `step`, or else its first after. It may not be finite."""
+        told = {at: as_metric((r.metrics or {}).get(name)) for at, r in self.results.items()}
+        steps = [at for at, number in told.items() if number is not None]
         return told[max(steps, key=lambda at: at if at <= step else -at)] if steps else None
 
 

@@ -58,7 +58,10 @@ def needs_long_trial(problem: Problem, history: History, whole: float) -> bool:
 
 def without_steps(problem: Problem) -> Problem:
     kept = ("space", "mode", "pending", "constraints", "kernel", "mean", "fit", "noise")
-    return Problem(**{option: getattr(problem, option) for option in kept})
+    space = problem.decisions
+    # They may be the only points that are known to meet the constraints.
+    known = [space.config(values) for values in problem.starts if space.constrained]
+    return Problem(initial_configs=known, **{option: getattr(problem, option) for option in kept})
 
 
 def endings(problem: Problem, history: History, costs: Costs | None) -> History:

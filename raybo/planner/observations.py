@@ -1,6 +1,7 @@
 """From trials' records to the data that the model fits."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,11 +10,16 @@ import torch
 from raybo.model.gp import Data
 from raybo.model.isolation import tensor
 from raybo.model.warp import Warp
-from raybo.planner.history import Observation, Record
+from raybo.planner.history import DIVERGED, Observation, Record
 from raybo.planner.layout import Layout
+from raybo.planner.problem import Problem
 from raybo.planner.slopes import derivative_rows
+from raybo.space import Choice
+from raybo.space.constraints import Metric, bounds
+from raybo.space.parameters import Array
 
 _BROKEN_START = 10
+_BROKEN_TASK = 3
 _FAILURE_NOISE = 0.25
 
 
@@ -33,6 +39,34 @@ def failures(records: Sequence[Record]) -> list[Record]:
         for record in records[first if first >= _BROKEN_START else 0 :]
         if (record.state == "failed" or record.results) and not succeeded(record)
     ]
+
+
+def broken_tasks(problem: Problem, records: Sequence[Record]) -> set[tuple[str, float]]:
+    """The names and values of listed environments, contexts and sources that have only failed.
+
+    That is no fault of the configurations. As the study grows, each gets another chance.
+    """
+    broken: set[tuple[str, float]] = set()
+    for name, parameter in problem.controls.parameters.items():
+        if isinstance(parameter, Choice):
+            failed = Counter(r.values[name] for r in records if r.state == "failed")
+            enough = max(_BROKEN_TASK, len(records) / 20)
+            never = {raw for raw, count in failed.items() if count >= enough}
+            never -= {record.values[name] for record in records if succeeded(record)}
+            broken |= {(name, raw) for raw in never if len(never) < parameter.size}
+    return broken
+
+
+def standardised_metric(numbers: Array, metric: Metric) -> tuple[Array, list[float]]:
+    """The numbers as their model fits them, and the least and the most that they may then be."""
+    # The warp tempers the low half, so that is turned towards the side that fails.
+    sign = 1.0 if metric.at_most is None else -1.0
+    numbers, ends = sign * numbers, sign * np.array(bounds(metric))
+    finite = [number for number in (*numbers, *ends) if abs(number) < DIVERGED]
+    beyond = np.ptp(finite) / 2 or 1.0
+    numbers = np.nan_to_num(numbers, nan=-DIVERGED).clip(min(finite) - beyond, max(finite) + beyond)
+    warp = Warp.for_values(numbers)
+    return warp(numbers), sorted(warp(ends).tolist())
 
 
 def retained_steps(last: int, count: int) -> list[int]:

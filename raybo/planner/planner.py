@@ -12,6 +12,7 @@ from raybo.planner.belief import Modeller
 from raybo.planner.costs import Costs
 from raybo.planner.design import Starts, is_designing, started, untried_spread
 from raybo.planner.fidelity import FidelityChoice
+from raybo.planner.finishing import last_chance
 from raybo.planner.history import Estimate, History, Proposal
 from raybo.planner.layout import Layout
 from raybo.planner.misleading import early_steps_mislead, endings, trailer, without_steps
@@ -79,8 +80,9 @@ class Planner:
             job = propose_point(outlook, costs, polish=alone or not improves_jointly(self.problem))
         if job or self.layout.stepped:
             return job
-        # The candidates were a sample, and may have missed the last untried configurations.
-        if self.problem.size < math.inf and not self.problem.fidelities:
+        # The candidates were a sample: it may have missed the last untried, or the few feasible.
+        scarce = self.problem.size < math.inf or self.problem.decisions.constrained
+        if scarce and not self.problem.fidelities:
             return self._without_model(history, costs, rng, forced=True)
         return None
 
@@ -120,6 +122,8 @@ class Planner:
         def design(values: Values) -> Proposal | None:
             controls = min(draw_controls(problem, rng, 3), key=lambda c: math.prod(c.values()))
             cheap = job(values | controls, "design")
+            if cheap and problem.conditional:
+                return last_chance(history, costs, cheap) or cheap
             if not (cheap and problem.fidelities) or any(map(problem.is_true, started(history))):
                 return cheap
             # Only the real task gives a `best`, so it must not miss its last chance.

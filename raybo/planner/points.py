@@ -37,10 +37,10 @@ class Point:
 
 
 class PointSearch:
-    """One decision. A new trial is charged `share` of its cost."""
+    """One decision."""
 
-    def __init__(self, outlook: Outlook, costs: Costs, share: float = 1.0) -> None:
-        self.outlook, self.costs, self.share = outlook, costs, share
+    def __init__(self, outlook: Outlook, costs: Costs) -> None:
+        self.outlook, self.costs = outlook, costs
         self.layout, self.problem = outlook.layout, outlook.problem
 
     def best(self, paused: Sequence[Record] = (), *, polish: bool = True) -> Iterator[Point]:
@@ -124,9 +124,9 @@ class PointSearch:
             costs = np.array(list(problem.sources.values()), dtype=float)[self.layout.sources]
             return costs[candidates.observed[:, 0, self.layout.source.start].long().numpy()]
         if problem.cost is None:
-            return np.full(count, self.share * problem.steps)
+            return np.full(count, float(problem.steps))
         values = [point.values for point in self.points(candidates)]
-        return self.share * self.costs.prices(values, 0, problem.steps)
+        return self.costs.prices(values, 0, problem.steps)
 
     def _rank_paused(
         self, acquisition: Acquisition, paused: Sequence[Record]

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from functools import cached_property
-from statistics import fmean
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -67,6 +66,14 @@ class Problem:
             if getattr(self, option) is None:
                 object.__setattr__(self, option, {})
         check_problem(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Tune's saved experiments hold a problem, which an earlier release may have pickled."""
+        if "sources" not in state:
+            state.pop("truth", None)  # it was a cached value then
+        for option in fields(self):
+            default = option.default if option.default_factory is MISSING else {}
+            vars(self)[option.name] = state.get(option.name, default)
 
     @cached_property
     def decisions(self) -> Space:
@@ -221,7 +228,7 @@ class Problem:
         for limit in self.limits:
             told = [n for r in repeats if (n := r.measured(limit.name, step)) is not None]
             least, most = bounds(limit)
-            if told and not least <= fmean(told) <= most:
+            if told and not least <= sum(told) / len(told) <= most:
                 return False
             known &= bool(told)
         return self.decisions.allows(repeats[0].values) and (known or None)

@@ -14,8 +14,7 @@ from raybo.planner.repeats import Repeats
 from raybo.planner.standings import can_resume
 from raybo.planner.worth import telling_rung
 
-_NEW_TRIAL_SHARE = 0.6
-"""Of its whole cost, what a new trial with steps is charged: many are left after one job."""
+_FIRST_JOBS = 0.35
 
 
 def propose_task(outlook: Outlook, costs: Costs) -> Proposal | None:
@@ -25,8 +24,9 @@ def propose_task(outlook: Outlook, costs: Costs) -> Proposal | None:
     finishing = Finishing(outlook, costs, repeats)
     paused = list(filter(can_resume, history.records))
 
-    search = PointSearch(outlook, costs, _NEW_TRIAL_SHARE if stepped else 1.0)
-    first, again = itertools.tee(search.best(paused))
+    first, again = itertools.tee(PointSearch(outlook, costs).best(paused))
+    if paused and _has_begun_too_many(outlook):
+        first = (point for point in first if point.record)
 
     def most_worth(points: Iterator[Point], budget: float, trials: float) -> Proposal | None:
         for point in points if budget > 0 and (paused or trials >= 1) else ():
@@ -45,3 +45,9 @@ def propose_task(outlook: Outlook, costs: Costs) -> Proposal | None:
     if job or any(debt.running for debt in finishing.debts):
         return job
     return most_worth(again, history.budget_left, history.trials_left)
+
+
+def _has_begun_too_many(outlook: Outlook) -> bool:
+    """Valued by its end, a new trial nearly always wins, yet it is first run only a little."""
+    reached = [record.step for record in outlook.history.records if not record.added]
+    return len(reached) * next_rung(0, outlook.problem.steps) > _FIRST_JOBS * sum(reached)

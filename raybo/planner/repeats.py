@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from raybo.planner.history import History, Record
+from raybo.planner.observations import broken_tasks
 from raybo.planner.problem import Problem
 from raybo.space import Values
 
@@ -17,7 +18,7 @@ class Repeats:
     """A fit can't tell noise from roughness, but a repeat can."""
 
     def __init__(self, problem: Problem, history: History, fitted_noise: float) -> None:
-        self._space = problem.decisions
+        self._space, self._broken = problem.decisions, broken_tasks(problem, history.records)
         self._names = [*problem.decisions.parameters, *problem.controls.parameters]
         self._trials: dict[Any, list[Record]] = defaultdict(list)
         for record in history.records:
@@ -59,7 +60,7 @@ class Repeats:
 
     def allows(self, values: Values) -> bool:
         """Never one that is running or has only failed, nor one that rounding made infeasible."""
-        if not self._space.allows(values):
+        if not (self._space.allows(values) and self._broken.isdisjoint(values.items())):
             return False
         key = self._key(values)
         if key not in self._taken:

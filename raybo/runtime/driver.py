@@ -70,7 +70,7 @@ def run(
             reason, pick = _Supervisor(home, options, pool, progress, signals, deadline).run()
         _tidy(home, options)
         progress.finish(reason, pick)
-        return Result(home.engine, reason, home.storage)
+        return Result(home.engine, reason, home.storage, pick)
 
 
 def _tidy(home: Home, options: Options) -> None:

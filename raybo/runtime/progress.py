@@ -47,7 +47,7 @@ class Progress:
         if problem.contexts:
             return "each context has its own best"
         if problem.environment:
-            return "no configuration is measured in every environment"
+            return "the average is modelled, not measured whole"
         return "nothing feasible is known" if problem.constraints else "no result of the real task"
 
     def _describe(self) -> str:

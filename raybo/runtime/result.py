@@ -22,7 +22,16 @@ class Result:
         storage: The folder or URI that resumes the study.
     """
 
-    def __init__(self, engine: Engine, stop_reason: str, storage: Path | str) -> None:
+    _pick: Recommendation | None = None
+
+    def __init__(
+        self,
+        engine: Engine,
+        stop_reason: str,
+        storage: Path | str,
+        pick: Recommendation | None = None,
+    ) -> None:
+        self._pick = pick
         self._bests = engine.bests()
         self.best: Best | None = self._bests.get(())
         self.trials: list[Trial] = engine.trials()
@@ -38,7 +47,8 @@ class Result:
 
         None if there is no result, or no configuration is known to meet the constraints.
         """
-        return self._engine.recommend(context)
+        # The one that was printed: a fresh fit could differ from it.
+        return (None if context else self._pick) or self._engine.recommend(context)
 
     def best_in(self, context: Mapping[str, Any]) -> Best | None:
         """The best result that was measured in exactly this context."""

@@ -53,7 +53,9 @@ class Store:
         if len(saved) == len(latest) <= self._cap:
             return
         needed: set[tuple[int, int | None]] = set(in_use)
-        needed |= {(best.trial_id, best.checkpoint_step) for best in self._engine.bests().values()}
+        bests = self._engine.bests().values()
+        if len(bests) <= max(self._cap // 2, 1):  # in a continuous context, every trial is one
+            needed |= {(best.trial_id, best.checkpoint_step) for best in bests}
         kept = saved & (needed | set(latest.items()))
         for trial, step in saved - kept:
             self.drop(trial, step)

@@ -63,7 +63,13 @@ class Region(Space):
         return bool(self._holds(raws)[0]) and self._satisfies(values)
 
     def _satisfies(self, values: Values) -> bool:
-        return all(predicate(self.config(values)) for predicate in self._predicates)
+        try:
+            return all(predicate(self.config(values)) for predicate in self._predicates)
+        except KeyError as error:
+            raise ValueError(
+                f"constraints: a function asked for {error}, but it is given the space alone: "
+                f"{self.config(values)}"
+            ) from error
 
     def contains(self, points: Array) -> Mask:
         inside = self._holds(self._raws(points[:, self._at]))

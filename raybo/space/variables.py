@@ -5,7 +5,7 @@ rule, or a sample. SciPy's distributions are recognised by their methods, so Sci
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -37,7 +37,9 @@ class Weighted:
         metric: bool = False,
     ) -> None:
         self.options: Any = Choice(options).options
-        self.weights: Any = tuple(weights) if isinstance(weights, Iterable) else weights
+        self.weights: Any = weights
+        if isinstance(weights, Iterable) and not isinstance(weights, Mapping | Set):
+            self.weights = tuple(weights)
         self.metric = metric
 
     def __repr__(self) -> str:
@@ -98,6 +100,7 @@ class Variable:
         mean, covariance = self.moments
         parameters = self.space.parameters
         scales = np.array([p.stretch(0) for p in parameters.values() if isinstance(p, Float)])
+        scales[scales == 0] = 1
         centre = self.encode([dict(zip(parameters, mean, strict=True))])[0]
         return centre, covariance / np.outer(scales, scales)
 
@@ -156,7 +159,7 @@ def _listed(name: str, given: Weighted) -> Variable:
     count = len(choice.options)
     weights = (1.0,) * count if given.weights is None else given.weights
     if not isinstance(weights, tuple) or len(weights) != count:
-        raise ValueError(f"{name}: expected {count} weights, one an option, got {weights!r}")
+        raise ValueError(f"{name}: expected a list of {count} weights, got {weights!r}")
     if not all(is_number(weight) and weight >= 0 for weight in weights) or not any(weights):
         raise ValueError(f"{name}: weights must be 0 or more, and not all 0, got {list(weights)}")
     for index, option in enumerate(choice.options):

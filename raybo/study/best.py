@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import TypeAlias
@@ -23,6 +24,10 @@ def best_views(problem: Problem, records: Sequence[Record], folder: Path | None)
         if problem.is_true(values := record.values):
             key = problem.contexts.key(values), problem.decisions.key(values)
             environment = problem.environment.key(values)
+            if record.quit and record.results and problem.environment:  # folds quit at odd steps
+                later = range(record.step + 1, problem.steps + 1)
+                held = dict.fromkeys(later, record.results[record.step])
+                record = replace(record, results={**record.results, **held})
             for step, result in record.results.items():
                 if result.usable:
                     groups[*key, step][environment].append(record)

@@ -122,6 +122,8 @@ class Ledger:
             steps = last - work.proposal.start
             timing = Timing(steps, last - first, work.seconds[first], work.seconds[last], seconds)
             changes["timings"] = (*record.timings, timing)
+        if outcome == "finished" and state == "stopped":
+            changes["quit"] = work.step < work.proposal.stop
         if outcome == "lost":
             changes["interruptions"] = record.interruptions + 1
         if state == "waiting":

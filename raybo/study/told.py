@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from raybo.planner.history import Record
+from raybo.planner.history import Record, as_metric
 from raybo.planner.problem import Problem
 from raybo.space import Values
 from raybo.space.parameters import is_number, label
@@ -19,7 +19,7 @@ def as_value(value: Any) -> float:
     if isinstance(value, Mapping | list | tuple) or size != 1:
         raise TypeError(
             f"value: raybo tunes one objective, got {value!r}; "
-            "combine them into one number, and pass the others as metrics="
+            "combine them into one number, and pass the others as metrics=; a gradient is a dict"
         )
     number = value.item() if hasattr(value, "item") else value
     if isinstance(number, str | bytes) or not hasattr(number, "__float__"):
@@ -74,7 +74,7 @@ def check_limits_told(problem: Problem, record: Record, details: Mapping[str, An
                 f"got {list(told[0])}"
             )
         number = told[0].get(limit.name)
-        if not (number is None or is_number(number) or number in ("NaN", "Infinity", "-Infinity")):
+        if number is not None and as_metric(number) is None:
             raise TypeError(f"metrics: expected a number for {limit.name!r}, got {number!r}")
 
 

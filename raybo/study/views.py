@@ -43,6 +43,9 @@ class Trial:
     gradient: dict[str, float] = field(default_factory=dict)
     """The derivatives that were told with its value."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"gradient": {}} | state)  # an earlier release's pickle has none
+
 
 @dataclass(frozen=True)
 class Best:

@@ -139,7 +139,7 @@ def test_constrained_kg_agrees_with_brute_force(bounds):
     kg = ConstrainedKG(objective.posterior, target, [limit], floor, torch.cat([half, -half]))
     expected = worths.max(0).mean() - worths.mean(1).max()
     assert worth(kg, like) == pytest.approx(expected, rel=0.05)
-    assert_allclose(kg.log_value(like, kg.screen(like)[1]), kg.screen(like)[0])
+    assert_allclose(kg.objective(like, kg.screen(like)[1]), kg.screen(like)[0])
 
 
 @pytest.mark.parametrize("hybrid", [False, True])

@@ -31,6 +31,12 @@ CASES = {
         np.outer(HERMITE_WEIGHTS, HERMITE_WEIGHTS).ravel(),
         1e-8,
     ),
+    "singular normal": (
+        stats.multivariate_normal([3, 1], [[4, 0], [0, 0]], allow_singular=True),
+        [[3 + 2 * z, 1] for z in HERMITE],
+        HERMITE_WEIGHTS,
+        1e-8,
+    ),
     "gamma": (stats.gamma(3), *by_density(stats.gamma(3), 0, 25), 1e-3),
     "lognormal": (stats.lognorm(1.5), np.exp(1.5 * HERMITE), HERMITE_WEIGHTS, 1e-3),
     "uniform": (raybo.Float(2, 5), *by_density(stats.uniform(2, 3), 2, 5), 1e-5),
@@ -77,7 +83,11 @@ def test_the_warp_is_affine_but_for_wild_values():
     values = np.append(np.random.default_rng(0).standard_cauchy(40), -1e20)
     warped = Warp.for_averages(values)(values)
     assert np.corrcoef(values[:-1], warped[:-1])[0, 1] == pytest.approx(1, abs=1e-9)
-    assert warped[:-1].std() > 0.01
+    assert warped[-1] == warped[:-1].min()
+    storms = np.array([0.1, 0.2, 0.3, 0.25, 0.15, 0.05, -700, -900])
+    assert np.corrcoef(storms, Warp.for_averages(storms)(storms))[0, 1] == pytest.approx(
+        1, abs=1e-9
+    )
 
 
 def test_a_source_is_the_truth_plus_a_bias_of_its_own():

@@ -149,6 +149,7 @@ def test_a_metric_must_be_told_and_counts_by_its_mean_over_repeats():
         ({"constraints": [Metric("ms", at_least=2, at_most=1)]}, "at_least < at_most"),
         ({"constraints": [Linear({"x0": 1, "x1": 1}, at_least=3)]}, "^constraints: none of"),
         ({"constraints": Simplex(["x0"])}, "^constraints: expected a list"),
+        ({"constraints": [lambda config: config["s"]]}, "asked for 's'"),
         ({"constraints": ["x0 < 1"]}, "^constraints: expected a list"),
         (
             {"constraints": [Simplex(["x0", "x1"])], "initial_configs": [{"x0": 1, "x1": 1}]},
@@ -159,3 +160,14 @@ def test_a_metric_must_be_told_and_counts_by_its_mean_over_repeats():
 def test_mistakes_are_explained(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         raybo.Study(cube(2), **options)
+
+
+@pytest.mark.parametrize("wild", [np.inf, np.nan, 1e34])
+def test_a_metric_that_is_not_finite_breaks_its_limit(wild):
+    study = raybo.Study(cube(1), constraints=[Metric("ms", at_most=20)], max_trials=9, seed=0)
+    run(
+        study,
+        lambda c: c["x0"],
+        details=lambda c: {"metrics": {"ms": 5 if c["x0"] > 0.4 else wild}},
+    )
+    assert 0.4 < study.recommend().config["x0"] < 0.55 and study.best.config["x0"] > 0.4

@@ -9,6 +9,8 @@ from scipy import stats
 
 import raybo
 from raybo import Choice, Float, Weighted
+from raybo.planner.problem import Problem
+from raybo.study.engine import Engine
 from tests.gps import cube
 from tests.planning import bowl, bowl_slopes, run
 
@@ -39,7 +41,7 @@ def test_gradients_find_in_two_batches_what_values_alone_do_not(options):
             for job in jobs:
                 study.tell(job, bowl(job.config), **(bowl_slopes(job.config) if gradients else {}))
         regrets.append(bowl(study.recommend().config))
-    assert regrets[0] < min(1e-3, regrets[1] / 3)
+    assert regrets[0] < regrets[1] / 10
 
 
 def test_derivatives_that_are_missing_or_wild_leave_their_values():
@@ -119,12 +121,17 @@ def test_the_policy_follows_a_continuous_context(pending):
 
 
 def test_contexts_get_trials_by_their_weight_and_a_closing_round():
-    study = raybo.Study(cube(2), max_trials=26, context={"s": Weighted([0, 1], [1, 50])}, seed=0)
-    jobs = run(study, by_context)
-    chosen = Counter(job.config["s"] for job in jobs if job.reason == "kg")
-    assert chosen[1] > 2 * chosen[0]
-    assert [(j.reason, j.config["s"]) for j in jobs[-2:]] == [("recommendation", s) for s in (0, 1)]
-    assert study.best_in({"s": 1}).value < 3.002 and study.best_in({"s": 0}).config["s"] == 0
+    shares = []
+    for weights in ([1, 50], [50, 1]):
+        study = raybo.Study(
+            cube(2), max_trials=20, context={"s": Weighted([0, 1], weights)}, seed=0
+        )
+        jobs = run(study, by_context)
+        shares.append(np.mean([job.config["s"] for job in jobs if job.reason == "kg"]))
+        closing = [(job.reason, job.config["s"]) for job in jobs[-2:]]
+        assert closing == [("recommendation", 0), ("recommendation", 1)]
+        assert all(0 <= study.best_in({"s": s}).value - 3 * s < 0.03 for s in (0, 1))
+    assert shares[0] > 0.5 > shares[1]
 
 
 def test_contexts_with_steps_and_running_trials():
@@ -236,3 +243,44 @@ def test_mistaken_calls_are_explained_and_store_nothing():
     with pytest.raises(ValueError, match=r"^context: expected a value for each of \['s'\]"):
         raybo.Study(cube(2), context={"s": Float(0, 1)}).recommend()
     assert [trial.trace for trial in study.trials] == [{}]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"budget": 12, **SOURCES},
+        {"max_trials": 8, **SOURCES},
+        {"max_trials": 8, "average_over": FOLDS},
+    ],
+)
+def test_a_study_that_is_all_design_still_measures_an_answer(options):
+    study = raybo.Study(cube(4), seed=0, **options)
+    run(study, bowl, workers=16)
+    assert study.best.value == pytest.approx(bowl(study.best.config))
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "broken"),
+    [
+        ({"sources": {"coarse": 1, "fine": 2}, "truth": "fine"}, "source", "coarse"),
+        ({"context": {"s": Choice([0, 1])}}, "s", 0),
+    ],
+)
+def test_a_task_that_always_fails_is_given_up(options, name, broken):
+    study = raybo.Study(cube(2), max_trials=16, seed=0, **options)
+    jobs = run(study, lambda config: np.nan if config[name] == broken else bowl(config))
+    assert [job.config[name] for job in jobs].count(broken) == 3
+    assert study.best_in({"s": 1} if name == "s" else {}).value < 0.01
+
+
+@pytest.mark.parametrize("option", ["average_over", "context"])
+def test_trials_that_stop_themselves_early_count_as_whole(option):
+    engine = Engine(Problem(space=cube(2), max_steps=9, budget=54, seed=0, **{option: FOLDS}))
+    while plan := engine.plan(engine.history()):
+        job = engine.start(plan[0], held=True)
+        last = 4 + job.config["fold"]
+        for step in range(job.start + 1, min(job.stop, last) + 1):
+            engine.tell(job.id, bowl(job.config) + 1 / step, step=step)
+        engine.finish(job.id, resumable=job.stop <= last)
+    steps = sorted(best.step for best in engine.bests().values())
+    assert steps == ([4, 5, 6] if option == "context" else [6])

@@ -3,6 +3,7 @@
 import gc
 import math
 import threading
+from pathlib import Path
 
 import pytest
 from ray import tune
@@ -205,6 +206,15 @@ def test_restoring_keeps_results_running_trials_and_the_samples_left(tmp_path):
     run(restored, lambda config: config["x"], 1, prefix="later")
     assert [state for state, _ in seen(restored)] == ["completed"] * 4
     assert restored.suggest("fifth") == Searcher.FINISHED
+
+
+def test_what_an_earlier_release_saved_is_restored():
+    """That is three results of `searcher(num_samples=4)`, in format 1."""
+    restored = searcher(num_samples=4)
+    restored.restore(Path(__file__).parents[1] / "fixtures" / "tune-searcher-1.pkl")
+    run(restored, lambda config: config["x"], 1, prefix="later")
+    assert [state for state, _ in seen(restored)] == ["completed"] * 4
+    assert restored.recommend().config["x"] < 0.3
 
 
 def test_a_later_experiment_starts_from_the_results_with_samples_of_its_own(tmp_path):
