@@ -24,7 +24,8 @@ cluster-demo: $(VENV)/.installed-cluster-demo ## Tune it on a head and two worke
 	@$(BIN)/python -m cluster.local $(ARGS)
 
 test: install ## Run the tests, except the slow ones
-	$(BIN)/pytest -m "not slow" $(ARGS)
+	$(if $(ARGS),,$(BIN)/pytest -m "parallel and not slow" -n 2)
+	$(BIN)/pytest -m "not slow$(if $(ARGS),, and not parallel)" $(ARGS)
 
 test-slow: install ## Run the fault and cluster tests
 	$(BIN)/pytest -m slow $(ARGS)

@@ -6,10 +6,12 @@ the ratios within a run.
 """
 
 import argparse
+import math
 import resource
 import statistics
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,17 +43,21 @@ def measure(name: str, observations: int, rounds: int, patience: float, seed: in
     for point in np.random.default_rng(seed).random((observations, objective.dim)):
         tuner.add(point, objective.function(point))
 
-    def one_round() -> float:
-        start = time.process_time()
+    def one_round() -> None:
         if (asked := tuner.ask()) is None:
             raise RuntimeError(f"{name} gave no suggestion")
         tuner.tell(asked[0], objective.function(asked[1]))
-        return time.process_time() - start
 
+    return time_rounds(one_round, rounds, math.inf if name.startswith("raybo") else patience)
+
+
+def time_rounds(one_round: Callable[[], None], rounds: int, patience: float = math.inf) -> Timing:
     one_round()
-    times = [one_round()]
-    while len(times) < rounds and (name.startswith("raybo") or sum(times) < patience):
-        times.append(one_round())
+    times: list[float] = []
+    while len(times) < rounds and sum(times) < patience:
+        start = time.process_time()
+        one_round()
+        times.append(time.process_time() - start)
     unit = 1 if sys.platform == "darwin" else 1024
     return Timing(times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
 

@@ -11,14 +11,24 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+WITHOUT_RAY = ["study", "fidelities", "gradients", "averages", "sources", "constraints", "model"]
+
+
 @pytest.mark.parametrize(
-    "source", examples("docs/study.md") + examples("docs/fidelities.md"), ids=len
+    "source", [source for page in WITHOUT_RAY for source in examples(f"docs/{page}.md")], ids=len
 )
 def test_examples_without_ray_run(source):
     names = {}
     exec(source, names)
     assert names["study"].done
     assert names["study"].best.value < 0.2
+
+
+def test_the_example_of_contexts_learns_its_policy():
+    names = {}
+    exec(examples("docs/contexts.md")[0], names)
+    pick = names["study"].recommend(context={"demand": 1.2})
+    assert pick.config["stock"] == pytest.approx(2.4, abs=0.1)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/running.md"])

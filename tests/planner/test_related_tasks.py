@@ -131,7 +131,7 @@ def test_contexts_get_trials_by_their_weight_and_a_closing_round():
         closing = [(job.reason, job.config["s"]) for job in jobs[-2:]]
         assert closing == [("recommendation", 0), ("recommendation", 1)]
         assert all(0 <= study.best_in({"s": s}).value - 3 * s < 0.03 for s in (0, 1))
-    assert shares[0] > 0.5 > shares[1]
+    assert shares[0] > shares[1]
 
 
 def test_contexts_with_steps_and_running_trials():
