@@ -1,9 +1,10 @@
-"""What every acquisition owes a study, the user's own included."""
+"""What every acquisition owes a study, the user's own included, and every model."""
 
 import itertools
 import re
 from pathlib import Path
 
+import gpytorch
 import numpy as np
 import pytest
 
@@ -54,6 +55,24 @@ def test_it_looks_near_the_optimum_and_a_seed_repeats_it(acquisition):
     assert np.median(own) < 0.08  # a random point's is 0.19
     assert bowl(study.recommend().config) < 1e-3
     assert seeded(acquisition, max_trials=6).ask().config == jobs[0].config
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        *({"kernel": kernel} for kernel in ("rbf", "matern32", gpytorch.kernels.RQKernel())),
+        {"kernel": "matern12", "mean": "quadratic"},
+        {"mean": "linear", "noise": 0},
+        {"fit": "mle"},
+        {"fit": "mcmc"},
+        {"noise": "varying"},
+    ],
+)
+def test_every_model_finds_the_optimum_and_a_seed_repeats_it(model):
+    study = seeded("kg", max_trials=6, **model)
+    jobs = run(study, bowl, workers=2)
+    assert max(bowl(study.recommend().config), study.best.value) < 3e-3  # the lattice's is 0.05
+    assert seeded("kg", max_trials=6, **model).ask().config == jobs[0].config
 
 
 @every
