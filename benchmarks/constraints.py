@@ -71,7 +71,7 @@ class ConstrainedNEI(BoTorch):
 
         class Worth(AcquisitionFunction):
             def forward(self, X: torch.Tensor) -> torch.Tensor:
-                belief = self.model.posterior(X)
+                belief: Any = self.model.posterior(X)
                 mean, std = belief.mean[:, 0], belief.variance[:, 0].sqrt()
                 return mean[:, 0] * torch.special.ndtr(-mean[:, 1] / std[:, 1])
 
@@ -89,7 +89,8 @@ def run(cell: Cell) -> Result:
     rng, trials = np.random.default_rng([cell.seed, 1]), []
     for _ in range(cell.setting):
         handle, point = tuner.ask()
-        value, norm = rng.normal([OBJECTIVE.function(point), np.linalg.norm(point)], NOISE)
+        exact = np.array([OBJECTIVE.function(point), np.linalg.norm(point)])
+        value, norm = rng.normal(exact, NOISE)
         tuner.measure(handle, float(value), float(norm))
         trials.append((point, value, norm))
     best = min((t for t in trials if t[2] <= 1), key=lambda trial: trial[1], default=[None])[0]

@@ -26,7 +26,7 @@ from benchmarks.summary import Estimate, estimate, print_table
 from examples.kissgp import INDUCING, POINTS, SPACE, make_data
 from examples.ski import Gridded, negative_log_likelihood, put_on_grid
 
-TUNERS = ("raybo", "raybo:acquisition=takg0", "raybo-full")
+TUNERS = ("raybo:acquisition=takg0", "raybo-full")
 FIDELITIES = ("points", "inducing")
 CHECKPOINTS = {1: (1, 2, 4, 7, 10), 4: (1, 2, 3, 4, 5)}
 """For each batch size, costs in units of a full evaluation's."""
