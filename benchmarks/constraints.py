@@ -17,7 +17,7 @@ from benchmarks.point_tuners import BoTorch, as_tensor
 from benchmarks.studies import raybo_study
 from benchmarks.summary import estimate, log_regret, print_table
 
-TUNERS = ("qlognei", "raybo", "raybo:acquisition=ei")
+TUNERS = ("qlognei", "raybo")
 OBJECTIVE, NOISE, TRIALS = OBJECTIVES["hartmann6"], 0.1, 60
 
 
