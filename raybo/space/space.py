@@ -138,6 +138,10 @@ class Space:
             mask[self.columns[name]] = slides and not isinstance(parameter, Choice)
         return mask
 
+    def movable(self, points: Array) -> Array:
+        """`ordered`, for each point. [..., width] -> [..., width]"""
+        return np.broadcast_to(self.ordered(), points.shape).copy()
+
     def everything(self) -> list[Values]:
         """Every configuration of a small finite space."""
         grid = itertools.product(*(parameter.raws() for parameter in self.parameters.values()))
