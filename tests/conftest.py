@@ -26,13 +26,14 @@ os.environ.update(
     ),
 )
 
+COMPUTING = ("acquisition", "cli", "model", "planner", "report", "sgd", "space", "tables")
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests on Ray, and those with threads and clocks, get the machine to themselves."""
     for item in items:
-        computes = item.path.parent.name in ("acquisition", "model", "planner", "sgd", "space")
-        if computes and "local_ray" not in item.fixturenames:
+        if item.path.parent.name in COMPUTING and "local_ray" not in item.fixturenames:
             item.add_marker(pytest.mark.parallel)
 
 

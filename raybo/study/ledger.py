@@ -139,9 +139,20 @@ class Ledger:
             *earlier, last = record.timings
             self._update(record.id, timings=(*earlier, replace(last, total=last.total + seconds)))
 
-    def _on_add(self, _moment: float, *, values: Values, state: State, results: list[Any]) -> None:
+    def _on_add(
+        self,
+        _moment: float,
+        *,
+        values: Values,
+        state: State,
+        results: list[Any],
+        lower: list[Any] | None = None,
+        error: str | None = None,
+    ) -> None:
         trace = {step: Result(**told) for step, told in results}
-        self.records.append(Record(len(self.records), values, state, trace, added=True))
+        below = tuple((step, at, Result(**told)) for step, at, told in lower or ())
+        trial = len(self.records)
+        self.records.append(Record(trial, values, state, trace, below, error=error, added=True))
 
     def _on_checkpoint(
         self,
