@@ -58,6 +58,7 @@ class Problem:
     mean: str = "constant"
     fit: str = "map"
     noise: float | Literal["varying"] | None = None
+    device: str = "cpu"
     self_scheduled: bool = True
     """False if something else stops trials: the planner then proposes only whole, new ones."""
 

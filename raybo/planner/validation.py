@@ -1,6 +1,7 @@
 """Checks of a problem's options, one by one."""
 
 import math
+import re
 from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
@@ -20,6 +21,7 @@ ACQUISITIONS = (
 )  # fmt: skip
 KERNELS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
 SOURCE = "source"
+_DEVICE = re.compile(r"cpu|cuda(:(0|[1-9][0-9]*))?")
 
 
 def check_problem(problem: "Problem") -> None:
@@ -106,6 +108,8 @@ def _check_model(problem: "Problem") -> None:
     check_one_of("fit", problem.fit, ("map", "mle", "mcmc"))
     if problem.fit == "mcmc" and not find_spec("emcee"):
         raise ImportError("fit: 'mcmc' needs emcee; install it, or raybo's extra 'mcmc'")
+    if not (isinstance(problem.device, str) and _DEVICE.fullmatch(problem.device)):
+        raise ValueError(f"device: expected 'cpu', 'cuda' or 'cuda:N', got {problem.device!r}")
     known = problem.known_noise
     if problem.noise not in (None, "varying") and not (is_number(known) and (known or 0) >= 0):
         raise ValueError(

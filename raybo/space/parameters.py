@@ -46,6 +46,15 @@ def label(value: object) -> Any:
         return name(value)
 
 
+def is_plain(value: object) -> bool:
+    """Whether `label` keeps all of `value`, but for tuples becoming lists."""
+    try:
+        json.dumps(value, default=np.generic.item, allow_nan=False)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 @dataclass(frozen=True)
 class _Range:
     low: float

@@ -46,7 +46,7 @@ class Weighted:
         return f"Weighted({self.options!r}, {self.weights!r}, metric={self.metric})"
 
 
-class _Drawn(Float):
+class Drawn(Float):
     """A draw's bounds only scale it: it may fall outside them, and they may change on resuming."""
 
     def describe(self) -> dict[str, Any]:
@@ -128,6 +128,8 @@ class Variable:
 
 def variable(name: str, given: Any) -> Variable:
     """Check what the user gave."""
+    if isinstance(given, Variable):  # from a stored study
+        return given
     if isinstance(given, Choice):
         given.check(name)
         given = Weighted(given.options)
@@ -207,7 +209,7 @@ def _scalar(name: str, given: Any) -> Variable:
     if hasattr(given, "pmf") and given.pmf(middle) > 0:
         finite = bool(np.ptp(support) < _SAMPLE)
         low, high = support if finite else quantile(np.array([1e-6, 1 - 1e-6]))
-        tree = _Drawn(float(low), float(high), step=1)
+        tree = Drawn(float(low), float(high), step=1)
         if high - low >= _SAMPLE:
             return _by_quantiles(name, tree, quantile, continuous=False)
         raws = np.arange(low, high + 1)
@@ -220,7 +222,7 @@ def _scalar(name: str, given: Any) -> Variable:
     if normal in ("norm", "normal", "standardnormal"):
         variance = given.var() if hasattr(given, "var") else given.variance()
         moments = np.array([middle]), np.array([[variance]])
-    tree = _Drawn(float(low), float(high), log=skewed)
+    tree = Drawn(float(low), float(high), log=skewed)
     return _by_quantiles(name, tree, quantile, continuous=True, moments=moments)
 
 
@@ -244,7 +246,7 @@ def _vector(name: str, given: Any) -> Variable:
         raise ValueError(f"{name}: expected draws that are vectors, got shape {sample.shape[1:]}")
     sample = sample.reshape(_SAMPLE, -1)
     step = 1 if np.issubdtype(sample.dtype, np.integer) else None
-    tree = [_Drawn(float(c.min()), float(c.max()), step=step) for c in sample.T]
+    tree = [Drawn(float(c.min()), float(c.max()), step=step) for c in sample.T]
     normal = type(given).__name__ == "multivariate_normal_frozen"
     moments = (given.mean, given.cov) if normal else None
     return _table(name, tree, sample, np.ones(_SAMPLE), moments=moments)

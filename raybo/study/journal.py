@@ -9,6 +9,7 @@ from typing import Any
 
 from raybo.planner.problem import Problem
 from raybo.study.ledger import Ledger
+from raybo.study.settings import StoredProblem, describe_options
 from raybo.study.storage import Storage
 
 
@@ -19,6 +20,7 @@ class Journal:
         self._storage = Storage(folder, image=image)
         self._ledger = Ledger()
         self._lock = threading.RLock()
+        self._frozen = False
         try:
             with self._storage.transaction():
                 self.id, self.seed = self._adopt(problem)
@@ -38,8 +40,10 @@ class Journal:
             stored["id"] = secrets.token_hex(8)
             self._storage.set("id", stored["id"])
         self._storage.upgrade()
-        limits = {"max_trials": problem.max_trials, "budget": problem.budget}
-        self._storage.set("limits", {k: v and float(v) for k, v in limits.items()})
+        if not isinstance(problem, StoredProblem):
+            limits = {"max_trials": problem.max_trials, "budget": problem.budget}
+            self._storage.set("limits", {k: v and float(v) for k, v in limits.items()})
+            self._storage.set("options", describe_options(problem))
         return stored["id"], int(stored["seed"])
 
     def _catch_up(self) -> Ledger:
@@ -55,6 +59,8 @@ class Journal:
     @contextmanager
     def writing(self, *, sync: bool = True) -> Iterator[Ledger]:
         """Call `append` inside. The ledger shows the new events after the block."""
+        if self._frozen:
+            raise ValueError("storage: this study was opened only to be read")
         with self._lock:
             with self._storage.transaction(sync=sync):
                 yield self._catch_up()
@@ -62,6 +68,10 @@ class Journal:
 
     def append(self, kind: str, **body: Any) -> None:
         self._storage.append(kind, body)
+
+    def freeze(self) -> None:
+        """Refuse all writes from now on: those to a copy would be lost unnoticed."""
+        self._frozen = True
 
     def flush(self) -> None:
         self._storage.flush()

@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DATABASE = "study.db"
 _APPLICATION_ID = int.from_bytes(b"rybo")
 _WAIT_SECONDS = 60
@@ -29,14 +29,18 @@ class Storage:
     """One connection. Any number of processes on one machine can each have their own."""
 
     def __init__(self, folder: Path | None, *, image: bytes | None = None) -> None:
-        """Open the database in `folder`, or one in memory that starts from `image`."""
-        if folder is not None:
+        """Open the database in `folder`, or one in memory: empty, or a copy of `image`."""
+        on_disk = folder is not None and image is None
+        if folder is not None and on_disk:
             if folder.exists() and not folder.is_dir():
                 raise ValueError(f"storage: expected a folder, but {folder} is a file")
             folder.mkdir(parents=True, exist_ok=True)
         self._path = ":memory:" if folder is None else str(folder / DATABASE)
         self._db = sqlite3.connect(
-            self._path, timeout=_WAIT_SECONDS, isolation_level=None, check_same_thread=False
+            self._path if on_disk else ":memory:",
+            timeout=_WAIT_SECONDS,
+            isolation_level=None,
+            check_same_thread=False,
         )
         try:
             if image is not None:
@@ -115,12 +119,16 @@ class Storage:
         return [(seq, moment, kind, json.loads(body)) for seq, moment, kind, body in rows]
 
     def image(self) -> bytes:
-        """A consistent copy of the whole database, as the bytes of one file."""
-        with closing(sqlite3.connect(":memory:")) as copy:
-            self._db.backup(copy)
-            image = bytearray(copy.serialize())
-        image[18:20] = b"\x01\x01"  # the header's WAL flags: a copy has no log beside it
-        return bytes(image)
+        return image_of(self._db)
 
     def close(self) -> None:
         self._db.close()
+
+
+def image_of(database: sqlite3.Connection) -> bytes:
+    """A consistent copy of a whole database, as the bytes of one file."""
+    with closing(sqlite3.connect(":memory:")) as copy:
+        database.backup(copy)
+        image = bytearray(copy.serialize())
+    image[18:20] = b"\x01\x01"  # the header's WAL flags: a copy has no log beside it
+    return bytes(image)

@@ -64,12 +64,12 @@ def version(folder):
         return database.execute("PRAGMA user_version").fetchone()[0]
 
 
-def test_format_1_becomes_format_2_unless_it_is_refused(stored):
+def test_format_1_becomes_format_3_unless_it_is_refused(stored):
     with pytest.raises(ValueError, match="max_steps"):
         raybo.Study(SPACE, max_steps=5, storage=stored)
     assert version(stored) == 1
     raybo.Study(SPACE, max_steps=4, storage=stored).close()
-    assert version(stored) == 2
+    assert version(stored) == 3
 
 
 def test_format_2_opens_whole_and_goes_on(tmp_path):

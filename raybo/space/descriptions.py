@@ -1,0 +1,94 @@
+"""From the JSON that a study stores back to a space. Objects come back as their labels."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from raybo.space.parameters import Choice, Float, Int
+from raybo.space.variables import Drawn, Variable
+
+
+def rebuild_tree(described: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `Space.describe`, with lists for tuples."""
+    leaves = {name: _leaf(entry) for name, entry in described.items()}
+    tree: dict[str, Any] = {}
+    for name, entry in described.items():
+        path = entry["path"]
+        if ".".join(map(str, path)) != name:  # a key was an object, and the name must not change
+            path = [name]
+        node = tree
+        for key in path[:-1]:
+            node = node.setdefault(key, {})
+        node[path[-1]] = leaves[name]
+    return {key: _with_lists(child) for key, child in tree.items()}
+
+
+def _leaf(entry: Mapping[str, Any]) -> Any:
+    kind = entry["kind"]
+    if kind == "constant":
+        return entry["value"]
+    if kind == "distribution":
+        return Drawn(0, 1)
+    if kind == "Choice":
+        return Choice(_told_apart(entry["options"]))
+    bounded = {"Float": Float, "Int": Int}[kind]
+    return bounded(entry["low"], entry["high"], log=entry["log"], step=entry["step"])
+
+
+def is_label(option: Any) -> bool:
+    """Whether a stored option looks like the name of an object."""
+    return isinstance(option, str) and option.startswith("<") and option.endswith(">")
+
+
+def _told_apart(options: list[Any]) -> list[Any]:
+    """Instances of one class share a label, so each gets its index too."""
+    return [
+        f"{option[:-1]} {index}>" if is_label(option) and options.count(option) > 1 else option
+        for index, option in enumerate(options)
+    ]
+
+
+def _with_lists(node: Any) -> Any:
+    if not isinstance(node, dict):
+        return node
+    children = {key: _with_lists(child) for key, child in node.items()}
+    return list(children.values()) if node and list(node) == list(range(len(node))) else children
+
+
+def describe_variable(variable: Variable) -> dict[str, Any]:
+    """Its table of nodes as JSON, which stands for any distribution without naming SciPy's."""
+    drawn = [p for p in variable.space.parameters.values() if isinstance(p, Drawn)]
+    return {
+        "nodes": variable.raws.tolist(),
+        "weights": variable.weights.tolist(),
+        "finite": variable.finite,
+        "continuous": variable.quantile is not None,
+        "places": None if variable.places is None else variable.places.tolist(),
+        "moments": variable.moments and [np.asarray(m).tolist() for m in variable.moments],
+        "scales": [[p.low, p.high, p.log, p.step] for p in drawn],
+    }
+
+
+def rebuild_variable(name: str, tree: Any, table: Mapping[str, Any]) -> Variable:
+    """The inverse of `describe_variable`, given what `rebuild_tree` has under `name`."""
+    drawn = [Drawn(low, high, log=log, step=step) for low, high, log, step in table["scales"]]
+    if drawn:
+        tree = drawn if isinstance(tree, list) else drawn[0]
+    raws, weights = np.array(table["nodes"]), np.array(table["weights"])
+    quantile = None
+    if table["continuous"]:
+        probabilities = (np.polynomial.legendre.leggauss(len(raws))[0] + 1) / 2
+        quantile = partial(np.interp, xp=probabilities, fp=raws[:, 0])
+    places, moments = table.get("places"), table.get("moments")
+    return Variable(
+        name,
+        tree,
+        raws,
+        weights,
+        finite=table["finite"],
+        places=None if places is None else np.array(places),
+        quantile=quantile,
+        moments=None if moments is None else (np.array(moments[0]), np.array(moments[1])),
+    )

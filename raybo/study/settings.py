@@ -1,0 +1,187 @@
+"""A problem's options as a study stores them, and the problem that they give back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from importlib.util import find_spec
+from statistics import fmean
+from typing import Any
+
+from raybo.planner.problem import Problem
+from raybo.planner.validation import SOURCE
+from raybo.space import Choice, Float, Int, Values
+from raybo.space.constraints import Linear, Metric
+from raybo.space.descriptions import describe_variable, is_label, rebuild_tree, rebuild_variable
+from raybo.space.parameters import is_plain, label
+from raybo.space.variables import Drawn
+from raybo.study.ledger import Ledger
+
+_PLAIN = (
+    "seed", "pending", "traced", "retain", "gradients", "derivatives", "sources", "truth", "mean",
+    "fit", "noise",
+)  # fmt: skip
+_STAND_INS = {"acquisition": "kg", "kernel": None}
+"""The options that are a name or an object, and what replaces an object."""
+_TASKS = ("average_over", "context")
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoredProblem(Problem):
+    """A problem that was read from a study. Opening the study with it changes no setting."""
+
+    description: Mapping[str, Any] = field(default_factory=dict)
+    initial_values: Sequence[Values] = ()
+    lost: Mapping[str, str] = field(default_factory=dict)
+    """The options and parameters that the database can't give back, and what each was."""
+    prices: Mapping[Any, Mapping[tuple[int, int], float]] = field(default_factory=dict)
+    """In place of lost costs: by a trial's values, what each span of its steps reserved."""
+
+    @cached_property
+    def starts(self) -> list[Values]:
+        return list(self.initial_values)
+
+    def describe(self) -> dict[str, Any]:
+        return dict(self.description)
+
+    def price(self, values: Values, start: int, stop: int) -> float:
+        """With lost costs it is exact for a whole job, and otherwise in proportion to the steps."""
+        if not callable(self.cost):
+            return super().price(values, start, stop)
+        spans = self.prices.get(frozenset(values.items()))
+        if spans is None:
+            return (stop - start) * self._usual_rate
+        return spans.get((start, stop), (stop - start) * _rate(spans))
+
+    @cached_property
+    def _usual_rate(self) -> float:
+        return fmean(map(_rate, self.prices.values())) if self.prices else 1.0
+
+
+def _rate(spans: Mapping[tuple[int, int], float]) -> float:
+    return sum(spans.values()) / sum(stop - start for start, stop in spans)
+
+
+def _lost_cost(*_: Any) -> float:
+    raise ValueError("cost: the study's function is not stored; open the study from Python")
+
+
+def describe_options(problem: Problem) -> dict[str, Any]:
+    """As JSON, what `Problem.describe` and the limits leave out; `lost` names what has no JSON."""
+    options = {name: getattr(problem, name) for name in _PLAIN}
+    options |= {"traced": list(problem.traced), "sources": dict(problem.sources)}
+    lost = {}
+    for name, stand_in in _STAND_INS.items():
+        given = getattr(problem, name)
+        options[name] = given if isinstance(given, str | None) else stand_in
+        if options[name] is not given:
+            lost[name] = "a Python object"
+    options["constraints"] = [_describe(c) for c in problem.constraints if not callable(c)]
+    if any(map(callable, problem.constraints)):
+        lost["constraints"] = "a Python function"
+    for name, parameter in (problem.decisions.parameters | problem.controls.parameters).items():
+        if isinstance(parameter, Choice) and not is_plain(parameter.options):
+            lost[name] = "a choice of Python objects"
+    given = {**problem.average_over, **problem.context}
+    options["distributions"] = {
+        variable.name: describe_variable(variable)
+        for variable in (*problem.environment.variables, *problem.contexts.variables)
+        if not isinstance(given[variable.name], Float | Int)
+    }
+    return label(options | {"initial_values": problem.starts, "lost": lost})
+
+
+def _describe(constraint: Any) -> dict[str, Any]:
+    if isinstance(constraint, Metric):
+        return asdict(constraint)
+    return vars(constraint) | {"coefficients": dict(constraint.coefficients)}
+
+
+def rebuild_problem(settings: Mapping[str, Any], ledger: Ledger) -> StoredProblem:
+    described = settings["problem"]
+    trees = {
+        name: rebuild_tree(described.get(name, {})) for name in ("space", "fidelities", *_TASKS)
+    }
+    options = dict(settings.get("options") or _guess_options(described, trees, ledger))
+    lost, tables = dict(options.pop("lost")), options.pop("distributions")
+    for task in _TASKS:
+        for name in trees[task].keys() & tables.keys():
+            trees[task][name] = rebuild_variable(name, trees[task][name], tables[name])
+    options["constraints"] = [
+        Metric(**entry) if "name" in entry else Linear(**entry)
+        for entry in options.get("constraints", ())
+    ]
+    if options.get("fit") == "mcmc" and not find_spec("emcee"):
+        options["fit"], lost["fit"] = "map", "'mcmc', which needs raybo's extra 'mcmc'"
+    cost, prices = described["cost"], {}
+    if cost == "function":
+        cost, prices, lost["cost"] = _lost_cost, _prices(ledger), "a Python function"
+    limits = settings.get("limits", {})
+    return StoredProblem(
+        **trees,
+        **options,
+        mode=described["mode"],
+        max_steps=described["max_steps"],
+        max_trials=limits.get("max_trials") and int(limits["max_trials"]),
+        budget=limits.get("budget"),
+        cost=cost,
+        description=described,
+        lost=lost,
+        prices=prices,
+    )
+
+
+def _prices(ledger: Ledger) -> dict[Any, dict[tuple[int, int], float]]:
+    prices: dict[Any, dict[tuple[int, int], float]] = {}
+    for job in ledger.jobs:
+        work = job.proposal
+        if work.stop > job.paid:
+            prices.setdefault(frozenset(work.values.items()), {})[job.paid, work.stop] = work.cost
+    return prices
+
+
+def _guess_options(
+    described: Mapping[str, Any], trees: Mapping[str, Any], ledger: Ledger
+) -> dict[str, Any]:
+    """Formats 1 and 2 kept no options, but their events show some."""
+    results = [result for record in ledger.records for result in record.results.values()]
+    options: dict[str, Any] = {
+        "gradients": list({name: None for result in results for name in result.gradient or ()}),
+        "traced": list({name: None for r in ledger.records for _, at, _ in r.lower for name in at}),
+        "distributions": {},
+    }
+    lost = {
+        name: "a choice of Python objects"
+        for name, entry in described["space"].items()
+        if any(map(is_label, entry.get("options", ())))
+    }
+    if names := described.get("sources"):
+        paid = {names[int(job.proposal.values[SOURCE])]: job.proposal.cost for job in ledger.jobs}
+        # The design starts with the cheapest, so one that never ran is dearer than the rest.
+        costs = {name: paid.get(name) or 2 * max([1.0, *paid.values()]) for name in names}
+        truth = max(reversed(names), key=costs.__getitem__)
+        options |= {"sources": costs, "truth": truth}
+        lost["truth"] = f"unknown, and taken to be {truth!r}"
+    for task in _TASKS:
+        for name, tree in trees[task].items():
+            if isinstance(tree, Drawn | list):
+                columns = [name] if isinstance(tree, Drawn) else _columns(name, len(tree))
+                options["distributions"][name] = _as_seen(columns, ledger)
+                lost[name] = "an unknown distribution, taken to be that of the trials"
+            elif isinstance(tree, Choice):
+                lost[name] = "of unknown weights, taken to be equal"
+    return options | {"lost": lost}
+
+
+def _columns(name: str, count: int) -> list[str]:
+    return [f"{name}.{index}" for index in range(count)]
+
+
+def _as_seen(columns: list[str], ledger: Ledger) -> dict[str, Any]:
+    nodes = [[r.values[name] for name in columns] for r in ledger.records] or [[0.0] * len(columns)]
+    return {
+        "nodes": nodes,
+        "weights": [1 / len(nodes)] * len(nodes),
+        "finite": False,
+        "continuous": False,
+        "scales": [[min(seen), max(seen), False, None] for seen in zip(*nodes, strict=True)],
+    }

@@ -1,0 +1,97 @@
+"""Opens a study from its folder alone, without the Python objects that made it."""
+
+import logging
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+from raybo.planner.history import History, Proposal
+from raybo.study.engine import Engine
+from raybo.study.ledger import Ledger
+from raybo.study.settings import StoredProblem, rebuild_problem
+from raybo.study.snapshot import snapshot
+from raybo.study.storage import Storage
+from raybo.study.views import Job
+
+logger = logging.getLogger(__name__)
+
+
+def open_stored(folder: Path, *, write: bool = False) -> Engine:
+    """The study in `folder`, with its limits and options as they were last opened.
+
+    Without `write`, the engine holds a copy of the study as it is now, and refuses to change it.
+    With `write`, it refuses to start jobs if that needs something which only Python has.
+    `engine.journal.close()` releases it. Whatever is wrong with the folder is a ValueError.
+    """
+    if "://" in str(folder):
+        raise ValueError(f"storage: expected a local folder, got {folder}; download it first")
+    folder = Path(folder).expanduser().absolute()
+    image = snapshot(folder)
+    problem = _read_problem(folder, image)
+    if write:
+        try:
+            return _ByHand(problem, folder)
+        except sqlite3.OperationalError as error:
+            raise ValueError(f"storage: can't write to {folder}: {error}") from error
+    engine = Engine(problem, folder, image=image)
+    engine.journal.freeze()
+    return engine
+
+
+def _read_problem(folder: Path, image: bytes) -> StoredProblem:
+    with closing(Storage(folder, image=image)) as storage:
+        try:
+            settings, ledger = storage.settings(), Ledger()
+            if not settings:
+                raise ValueError("it holds no study yet")
+            # Events are needed only in place of what the settings lack.
+            if "options" not in settings or settings["problem"]["cost"] == "function":
+                for event in storage.events():
+                    ledger.apply(event)
+            problem = rebuild_problem(settings, ledger)
+        except (sqlite3.Error, LookupError, TypeError, ValueError, AttributeError) as error:
+            raise ValueError(f"storage: can't read the study in {folder}: {error}") from error
+    _warn(problem, ledger, has_options="options" in settings)
+    return problem
+
+
+def _warn(problem: StoredProblem, ledger: Ledger, has_options: bool) -> None:
+    """Say where an answer may differ from that of the study in Python."""
+    effects = {
+        "constraints": "the best result and the recommendation may break it",
+        "kernel": "the model uses the default kernel",
+        "fit": "the model is fitted by 'map'",
+    }
+    if ledger.running:
+        effects["cost"] = "the cost of unfinished jobs is an estimate"
+    if not has_options:
+        logger.warning(
+            "An earlier raybo stored this study without its options, so any constraints are "
+            "ignored and the model is the default one. Open it once from Python to store them."
+        )
+        guessed = ("truth", *problem.average_over, *problem.context)
+        effects |= dict.fromkeys(guessed, "the best result and the recommendation may differ")
+    for name, what in problem.lost.items():
+        if name in effects and name not in problem.decisions.parameters:
+            logger.warning("%s is %s, so without the study's code %s.", name, what, effects[name])
+
+
+class _ByHand(Engine):
+    """Takes results for any study, but starts jobs only for one that is stored whole."""
+
+    problem: StoredProblem
+
+    def plan(self, history: History, count: int = 1) -> list[Proposal]:
+        self._check_whole()
+        return super().plan(history, count)
+
+    def retry(self, *, held: bool = False) -> Job | None:
+        self._check_whole()
+        return super().retry(held=held)
+
+    def _check_whole(self) -> None:
+        for name, what in self.problem.lost.items():
+            raise ValueError(
+                f"{name}: is {what}, so the folder alone can't give the next job; "
+                "ask from Python, with raybo.Study(space, storage=...) and the study's options"
+            )
