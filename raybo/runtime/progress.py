@@ -4,6 +4,7 @@ import sys
 import time
 from collections import Counter
 
+from raybo.runtime.snapshot import summary as summary
 from raybo.study.engine import Engine
 from raybo.study.views import Recommendation
 

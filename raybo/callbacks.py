@@ -1,0 +1,116 @@
+"""What the callbacks of `minimize` are given, how they stop a study, and one for TensorBoard."""
+
+import math
+import os
+import struct
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from raybo.extras import require
+from raybo.planner.history import as_metric
+from raybo.space import Config
+from raybo.space.parameters import label
+from raybo.study.views import Best
+from raybo.terminal import printable
+
+__all__ = ["StopStudy", "TensorBoard", "Update"]
+
+
+class StopStudy(Exception):
+    """Raise this in a callback to stop the study, once running trials have saved."""
+
+
+@dataclass(frozen=True)
+class Update:
+    """One result of a trial, or its failure.
+
+    Attributes:
+        step: The step of the result. For a failure, the trial's last step with one, or 0.
+        value: None if the trial failed.
+        error: Why it failed, with the traceback; otherwise None.
+        best: The study's best at that moment, this result included.
+        index: How many results and failures came before, over the study's life.
+        time: When it was stored, as a Unix time.
+    """
+
+    trial_id: int
+    config: Config
+    step: int
+    value: float | None
+    metrics: dict[str, Any]
+    error: str | None
+    best: Best | None
+    index: int
+    time: float
+
+
+class TensorBoard:
+    """A callback that writes to `folder`, for `tensorboard --logdir folder`.
+
+    Each trial is a run with its hyperparameters, its `value` and its numeric `metrics/...` by
+    step. The run `study` has the `best` so far, by `Update.index`.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        if not isinstance(folder, str | os.PathLike) or "://" in os.fspath(folder):
+            raise ValueError(f"folder: expected a local folder, got {folder!r}")
+        self._summary = require("tensorboardX.summary", "tensorboard")
+        self._events = require("tensorboardX.proto.event_pb2", "tensorboard")
+        self._checksum = require("tensorboardX.record_writer", "tensorboard").masked_crc32c
+        self._folder = Path(folder).expanduser().absolute()
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ValueError(f"folder: can't write in {self._folder}: {error}") from None
+        self._name = f"events.out.tfevents.{int(time.time())}.raybo"
+        self._steps: dict[int, int] = {}
+
+    def __call__(self, update: Update) -> None:
+        events: list[dict[str, Any]] = []
+        step = update.step + (update.value is None)
+        if step <= self._steps.get(update.trial_id, math.inf):
+            # This tells TensorBoard to drop what it has from this step on, as after a crash.
+            events.append({"session_log": {"status": "START"}})
+            hyperparameters = {name: _cell(entry) for name, entry in _leaves(update.config)}
+            events.append({"summary": self._summary.hparams(hyperparameters, {})[1]})
+        self._steps[update.trial_id] = step
+        if update.value is not None:
+            numbers = {f"metrics/{name}": as_metric(m) for name, m in _leaves(update.metrics)}
+            events.append(self._scalars({"value": update.value} | numbers))
+        self._append(f"trial-{update.trial_id:04d}", events, step, update.time)
+        if update.best is not None:
+            best = self._scalars({"best": update.best.value})
+            self._append("study", [best], update.index, update.time)
+
+    def _scalars(self, numbers: Mapping[str, float | None]) -> dict[str, Any]:
+        values = [{"tag": tag, "simple_value": n} for tag, n in numbers.items() if n is not None]
+        return {"summary": {"value": values}}
+
+    def _append(self, run: str, events: list[dict[str, Any]], step: int, moment: float) -> None:
+        """tensorboardX's own writers each hold a file and a thread, and can't reopen the file."""
+        (self._folder / run).mkdir(parents=True, exist_ok=True)
+        with (self._folder / run / self._name).open("ab") as file:
+            header = [] if file.tell() else [{"file_version": "brain.Event:2"}]
+            made = (self._events.Event(wall_time=moment, step=step, **e) for e in header + events)
+            file.write(b"".join(self._record(event.SerializeToString()) for event in made))
+
+    def _record(self, data: bytes) -> bytes:
+        """A TFRecord: the length and the data, each followed by its checksum."""
+        parts = struct.pack("<Q", len(data)), data
+        return b"".join(part + struct.pack("<I", self._checksum(part)) for part in parts)
+
+
+def _leaves(tree: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, entry in tree.items():
+        if isinstance(entry, Mapping):
+            yield from _leaves(entry, f"{prefix}{key}.")
+        else:
+            yield printable(f"{prefix}{key}"), entry
+
+
+def _cell(entry: Any) -> float | str:
+    plain = label(entry)
+    return plain if isinstance(plain, int | float) else printable(plain)[:200]

@@ -1,0 +1,126 @@
+"""How a study stands, as plain JSON."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+from raybo.planner.problem import Problem
+from raybo.space import Config
+from raybo.space.parameters import label
+from raybo.study import accounts
+from raybo.study.engine import Engine
+from raybo.study.ledger import JobRecord, Ledger
+from raybo.study.views import Best
+
+
+def summary(engine: Engine, *, rows: int = 20) -> dict[str, Any]:
+    """What the progress display shows. Its text is raw: pass it through `printable`.
+
+    `states` counts all trials. `running` (oldest first), `paused` and `failures` (newest first)
+    list at most `rows` each. `done` is the share of the nearer limit, or None without one.
+    `no_best` says why `best` is None.
+    """
+    problem, best = engine.problem, engine.best()
+    with engine.journal.reading() as ledger:
+        states = Counter(record.state for record in ledger.records)
+        spent = accounts.spent(problem, ledger)
+        paused = islice(_paused(ledger), min(rows, states["paused"]))
+        failed = (record for record in reversed(ledger.records) if record.state == "failed")
+        return {
+            "mode": problem.mode,
+            "spent": spent,
+            "budget": problem.budget and float(problem.budget),
+            "trials": ledger.asked_trials,
+            "max_trials": problem.max_trials and int(problem.max_trials),
+            "max_steps": problem.max_steps and int(problem.max_steps),
+            "done": _done(problem, ledger, spent),
+            "states": dict(sorted(states.items())),
+            "best": best and _best(problem, best),
+            "no_best": None if best else _why_no_best(problem, ledger),
+            "running": _rows(problem, ledger, islice(ledger.running.values(), rows)),
+            "paused": _rows(problem, ledger, paused),
+            "failures": [
+                {"trial_id": record.id, "error": headline(record.error)}
+                for record in islice(failed, min(rows, states["failed"]))
+            ],
+        }
+
+
+def tuned(problem: Problem, config: Config) -> dict[str, Any]:
+    """A configuration without its constants, as JSON by dotted name."""
+    names = problem.decisions.parameters.keys() | problem.controls.parameters.keys()
+
+    def walk(name: str, entry: Any) -> Iterator[tuple[str, Any]]:
+        if name in names:
+            yield name, label(entry)
+        elif isinstance(entry, Mapping | list | tuple) and any(n.startswith(name) for n in names):
+            for key, inner in entry.items() if isinstance(entry, Mapping) else enumerate(entry):
+                yield from walk(f"{name}.{key}", inner)
+
+    return dict(pair for key, entry in config.items() for pair in walk(str(key), entry))
+
+
+def headline(error: str | None) -> str:
+    """The line of an error that says what went wrong: in a traceback, that after the frames."""
+    lines = [line for line in (error or "").splitlines() if line.strip()] or ["no reason given"]
+    frame = max((at for at, line in enumerate(lines) if line.startswith('  File "')), default=0)
+    return next((line for line in lines[frame:] if not line[0].isspace()), lines[0].strip())
+
+
+def _best(problem: Problem, best: Best) -> dict[str, Any]:
+    return {
+        "value": best.value,
+        "step": best.step,
+        "trial_id": best.trial_id,
+        "config": {str(name): label(entry) for name, entry in best.config.items()},
+        "parameters": tuned(problem, best.config),
+    }
+
+
+def _why_no_best(problem: Problem, ledger: Ledger) -> str:
+    if not any(record.results for record in ledger.records):
+        return "no result yet"
+    if problem.contexts:
+        return "each context has its own best"
+    if problem.environment:
+        return "the average is modelled, not measured whole"
+    return "nothing feasible is known" if problem.constraints else "no result of the real task"
+
+
+def _done(problem: Problem, ledger: Ledger, spent: float) -> float | None:
+    shares = [spent / problem.budget] if problem.budget else []
+    if problem.max_trials:
+        # Each trial that has not ended counts for the part that it has run.
+        ahead = sum(problem.steps - job.step for job in ledger.running.values())
+        idle = (record for record in ledger.records if record.state in ("paused", "waiting"))
+        ahead += sum(problem.steps - record.resume for record in idle)
+        shares.append((ledger.asked_trials - ahead / problem.steps) / problem.max_trials)
+    return min(float(max(shares)), 1.0) if shares else None
+
+
+def _paused(ledger: Ledger) -> Iterator[JobRecord]:
+    """The latest job of each paused trial."""
+    seen = set()
+    for job in reversed(ledger.jobs):
+        if job.trial not in seen and ledger.records[job.trial].state == "paused":
+            seen.add(job.trial)
+            yield job
+
+
+def _rows(problem: Problem, ledger: Ledger, jobs: Iterable[JobRecord]) -> list[dict[str, Any]]:
+    rows = []
+    for job in jobs:
+        record = ledger.records[job.trial]
+        result = record.results.get(job.step)
+        rows.append(
+            {
+                "trial_id": record.id,
+                "step": job.step,
+                "stop": job.proposal.stop,
+                "value": result and result.value,
+                "reason": job.proposal.reason,
+                "parameters": tuned(problem, problem.config(record.values)),
+            }
+        )
+    return rows
