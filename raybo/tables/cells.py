@@ -1,0 +1,87 @@
+"""JSON values as the text of a cell, and back.
+
+Text is written as it is if it would be read back as it is, and otherwise as a JSON string.
+"""
+
+import json
+import math
+import re
+import unicodedata
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from raybo.space.parameters import label
+from raybo.tables.numerals import Numerals, is_numeral
+
+MAX_DEPTH = 100
+
+_FORMULA = re.compile("'*[-=+@\uff0d\uff1d\uff0b\uff20]")
+_WORDS = {"true": True, "false": False, "null": None}
+_NOT_FINITE = ("NaN", "Infinity", "-Infinity")
+_MISSING = {"", "-", "\u2013", "\u2014", "na", "n/a", "#n/a", "<na>", "none", "null"}
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+
+
+def write_cell(value: Any) -> str:
+    """No spreadsheet takes the result for a formula, and it has no control characters."""
+    if type(value) in (int, float):
+        return repr(value)
+    if isinstance(value, str) and _is_plain(value):
+        return f"'{value}" if _FORMULA.match(value) else value
+    text = json.dumps(value, ensure_ascii=False)
+    return text if text.isprintable() else json.dumps(value)
+
+
+def _is_plain(text: str) -> bool:
+    if not text or text != text.strip() or not text.isprintable() or text[0] in '"[{':
+        return False
+    return text in _NOT_FINITE or not (text.lower() in _WORDS or is_numeral(text))
+
+
+def read_cell(cell: str, numerals: Numerals) -> Any:
+    """The inverse of `write_cell`, which also takes what a spreadsheet makes of its result."""
+    if (number := numerals.read(cell)) is not None:
+        return number if isinstance(number, int) or math.isfinite(number) else label(number)
+    if cell.startswith(("[", "{")):
+        check_depth(cell)
+        try:
+            return label(json.loads(cell))
+        except ValueError:
+            return cell
+    return _WORDS.get(cell.lower(), text_of(cell))
+
+
+def text_of(cell: str) -> str:
+    """`read_cell`, for a cell that is known to be text."""
+    if cell.startswith('"'):
+        try:
+            return str(json.loads(cell))
+        except ValueError:
+            return cell
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+@lru_cache(maxsize=1 << 14)
+def fold(name: str) -> str:
+    """Equal for names that differ only in case and in what stands between their words."""
+    plain = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\s./_\u200b\ufeff-]+", "_", plain).strip("_")
+
+
+def show(text: str) -> str:
+    """Users' text for a message: quoted, escaped and short."""
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
+def check_depth(text: str) -> None:
+    """Refuse deep JSON before a parser recurses into it."""
+    codes = np.frombuffer(_STRING.sub("", text).encode(errors="replace"), np.uint8)
+    brackets = codes[np.isin(codes, list(b"[]{}"))]
+    if np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0) > MAX_DEPTH:
+        raise ValueError(f"JSON may be nested up to {MAX_DEPTH} deep, and this is deeper")

@@ -1,0 +1,127 @@
+"""The JSON export, written and read."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from raybo.planner.history import Record
+from raybo.tables.cells import check_depth, write_cell
+from raybo.tables.names import GROUPS, VERSION, VERSION_COLUMN, Names
+from raybo.tables.sheet import Sheet
+
+
+def results_of(record: Record) -> list[dict[str, Any]]:
+    """A trial's results, without what they lack. Those at lower fidelities come first."""
+    trace = [(step, None, result) for step, result in sorted(record.results.items())]
+    entries = (
+        {"step": step, "value": result.value, "noise": result.noise, "at": at}
+        | {"gradient": result.gradient, "metrics": result.metrics}
+        for step, at, result in (*record.lower, *trace)
+    )
+    return [{k: v for k, v in entry.items() if v is not None and v != {}} for entry in entries]
+
+
+def flat(result: dict[str, Any]) -> dict[str, Any]:
+    """A result by column."""
+    row = {key: result[key] for key in ("step", "value", "noise") if key in result}
+    return row | {f"{g}.{name}": v for g in GROUPS for name, v in result.get(g, {}).items()}
+
+
+def to_json(names: Names, records: Sequence[Record]) -> str:
+    """A trial to a line, so that the file can be searched and compared."""
+    trials = (
+        {"id": record.id, "state": record.state}
+        | {"config": _nested(names, names.constants | names.labelled(record.values))}
+        | {"results": results_of(record), "error": record.error}
+        for record in records
+    )
+    lines = ",\n".join(f"  {write_cell(trial)}" for trial in trials)
+    problem = write_cell(names.problem.describe())
+    return f'{{"{VERSION_COLUMN}": {VERSION},\n "problem": {problem},\n "trials": [\n{lines}\n ]}}\n'
+
+
+def _nested(names: Names, config: dict[str, Any]) -> dict[str, Any]:
+    tree = _Branch()
+    for name in filter(config.__contains__, names.entries):
+        path = names.entries[name]["path"]
+        *parents, last = path if ".".join(map(str, path)) == name else [name]
+        node = tree
+        for key in parents:
+            node = node.setdefault(key, _Branch())
+        node[last] = config[name]
+    return {key: _listed(child) for key, child in tree.items()}
+
+
+class _Branch(dict[Any, Any]):
+    """A part of the space that holds parameters, as opposed to an option that is a dict."""
+
+
+def _listed(node: Any) -> Any:
+    if not isinstance(node, _Branch):
+        return node
+    children = {key: _listed(child) for key, child in node.items()}
+    in_order = all(type(key) is int and key == place for place, key in enumerate(node))
+    return list(children.values()) if in_order else children
+
+
+def from_json(source: str, text: str, names: Names) -> Sheet:
+    """The sheet that the CSV export of the same study is, with rows numbered by trial."""
+    sheet = Sheet(source, [], [], unit="trial")
+    try:
+        check_depth(text)
+        document = json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{source}, line {error.lineno}: not valid JSON: {error.msg}") from None
+    except ValueError as error:
+        raise sheet.error(str(error)) from None
+    version = document.get(VERSION_COLUMN) if isinstance(document, dict) else None
+    if isinstance(version, int) and version > VERSION:
+        raise sheet.error(f"it has format {version}, but this raybo reads up to {VERSION}; upgrade raybo")
+    if not isinstance(version, int) or not isinstance(document.get("trials"), list):
+        raise sheet.error("this JSON is not an export of raybo's; other tables are read as CSV")
+    headers = {name: f"config.{name}" for name in names.parameters}
+    columns = dict.fromkeys((VERSION_COLUMN, "value", *(() if document["trials"] else headers.values())))
+    rows = []
+    for number, trial in enumerate(document["trials"]):
+        if fault := _fault(trial):
+            raise sheet.error(fault, number)
+        shared = {f"config.{name}": v for name, v in _leaves(names, trial["config"], "")}
+        shared |= {key: trial[key] for key in ("state", "error") if trial.get(key) is not None}
+        for result in trial["results"] or [{}]:
+            rows.append((number, {"trial": number, **shared, **flat(result)}))
+            columns |= dict.fromkeys(rows[-1][1])
+        sheet.check_width(len(columns), number)
+    sheet.header = list(columns)
+    sheet.rows = [(n, [write_cell(row[c]) if c in row else "" for c in columns]) for n, row in rows]
+    return sheet
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in entries:
+            raise ValueError(f"an object has the key {key!r} twice; delete one")
+        entries[key] = value
+    return entries
+
+
+def _fault(trial: Any) -> str | None:
+    if not (isinstance(trial, dict) and isinstance(trial.get("config"), dict)):
+        return 'expected an object whose "config" is an object'
+    results = trial.get("results")
+    if not isinstance(results, list) or not all(
+        isinstance(result, dict) and {"step", "value"} <= result.keys() for result in results
+    ):
+        return 'expected "results" to be a list of objects, each with a "step" and a "value"'
+    if not all(isinstance(result.get(group, {}), dict) for result in results for group in GROUPS):
+        return f"expected each of a result's {list(GROUPS)} to be an object"
+    return None
+
+
+def _leaves(names: Names, node: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+        name = f"{prefix}{key}"
+        if isinstance(child, dict | list) and name not in names.entries:
+            yield from _leaves(names, child, f"{name}.")
+        else:
+            yield name, child

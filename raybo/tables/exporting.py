@@ -1,0 +1,116 @@
+"""A study's trials as CSV, JSON or a DataFrame."""
+
+import csv
+import io
+import os
+import secrets
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from raybo.extras import require
+from raybo.planner.checks import check_one_of
+from raybo.planner.history import Record
+from raybo.study.engine import Engine
+from raybo.tables.cells import write_cell
+from raybo.tables.document import flat, results_of, to_json
+from raybo.tables.names import BEST_COLUMNS, VERSION, VERSION_COLUMN, Names
+
+FORMATS = ("csv", "json")
+
+
+def export(engine: Engine, path: str | os.PathLike[str], format: str | None = None) -> Path:
+    """Write every trial to `path`, in the format that its suffix names unless one is given."""
+    file = Path(path).expanduser()
+    format = format or file.suffix[1:].lower()
+    if format not in FORMATS and format == file.suffix[1:].lower():
+        raise ValueError(f"path: expected a name that ends in .csv or .json, got {str(path)!r}")
+    text = render(engine, format)
+    # Without a byte-order mark, Excel takes UTF-8 for a code page.
+    marked = format == "csv" and not text.isascii()
+    _write_whole(file, text.encode("utf-8-sig" if marked else "utf-8"))
+    return file
+
+
+def render(engine: Engine, format: str) -> str:
+    check_one_of("format", format, FORMATS)
+    names, records = Names(engine.problem), engine.records()
+    if format == "json":
+        return to_json(names, records)
+    rows = [row | {VERSION_COLUMN: VERSION} for row in _step_rows(names, records)]
+    header = [*_header(names, rows, ("step", "value")), VERSION_COLUMN]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(write_cell, header))
+    writer.writerows([write_cell(row[c]) if c in row else "" for c in header] for row in rows)
+    return text.getvalue()
+
+
+def to_dataframe(engine: Engine, steps: bool) -> Any:
+    pandas = require("pandas", "pandas")
+    names, records = Names(engine.problem), engine.records()
+    stepped = names.problem.steps > 1
+    measures = ["step", "value"] if stepped or steps else ["value"]
+    if steps:
+        rows = list(_step_rows(names, records))
+    else:
+        rows = [_trial_row(names, record) for record in records]
+        measures += BEST_COLUMNS if stepped else ()
+    frame = pandas.DataFrame(rows, columns=_header(names, rows, measures))
+    return frame.astype({name: "Int64" if "step" in name else float for name in measures})
+
+
+def _shared(names: Names, record: Record) -> dict[str, Any]:
+    config = {names.header(name): value for name, value in names.labelled(record.values).items()}
+    return {"trial": record.id, "state": record.state, **config}
+
+
+def _error(record: Record) -> dict[str, str]:
+    return {} if record.error is None else {"error": record.error}
+
+
+def _step_rows(names: Names, records: Sequence[Record]) -> Iterator[dict[str, Any]]:
+    """A row a result. A trial without any has one too, and an error is in its trial's last."""
+    for record in records:
+        shared = _shared(names, record)
+        *earlier, last = [shared | flat(result) for result in results_of(record)] or [shared]
+        yield from (*earlier, last | _error(record))
+
+
+def _trial_row(names: Names, record: Record) -> dict[str, Any]:
+    row = _shared(names, record) | _error(record)
+    if record.results:
+        row |= flat(results_of(record)[-1])
+    if usable := sorted(step for step, result in record.results.items() if result.usable):
+        best = max(usable, key=lambda step: names.problem.sign * record.results[step].value)
+        row |= {"best_step": best, "best_value": record.results[best].value}
+    return row
+
+
+def _header(names: Names, rows: list[dict[str, Any]], measures: Iterable[str]) -> list[str]:
+    first = ["trial", "state", *measures, *map(names.header, names.parameters)]
+    present = dict.fromkeys(column for row in rows for column in row)
+    details = [c for c in present if c not in first and (c == "noise" or "." in c)]
+    return [*first, *sorted(details, key=lambda column: column.split(".")[0]), "error"]
+
+
+def _write_whole(file: Path, data: bytes) -> None:
+    """A reader, or a crash, finds the old file or the new one."""
+    if file.is_dir():
+        raise ValueError(f"path: expected a file's name, but {file} is a folder")
+    if file.exists() and not file.is_file():  # a pipe or a device can't be replaced
+        file.write_bytes(data)
+        return
+    file = file.resolve()
+    file.parent.mkdir(parents=True, exist_ok=True)
+    draft = file.with_name(f".raybo-{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            if file.exists():
+                draft.chmod(file.stat().st_mode)
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)

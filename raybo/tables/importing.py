@@ -1,0 +1,98 @@
+"""Adds a file's trials to a study: all of them or none, and each only once."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from raybo.planner.checks import check_one_of
+from raybo.space import Values
+from raybo.study.engine import Engine
+from raybo.tables.columns import identify
+from raybo.tables.document import from_json
+from raybo.tables.gathering import Gathering
+from raybo.tables.names import Names
+from raybo.tables.numerals import MARKS
+from raybo.tables.reading import read_with_doubts
+from raybo.tables.sheet import Sheet, from_csv, from_dataframe
+from raybo.tables.summary import Imported
+
+_JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[\]{])')
+
+
+def import_file(
+    engine: Engine,
+    path: Any,
+    *,
+    value: str | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Imported:
+    """`path` may be a DataFrame. `Study.add_file` explains the options."""
+    renames = {} if columns is None else columns
+    _check_options(value, renames, encoding, decimal)
+    names = Names(engine.problem)
+    sheet = _sheet(path, names, value, renames, encoding)
+    found = Gathering(sheet, names, identify(sheet, names, value, renames), decimal)
+    added = _add_new(engine, names, found.trials)
+    outside, known = dict(sorted(found.outside.items())), len(found.trials) - added
+    unfinished = sorted(set(found.unfinished))
+    return Imported(added, known, outside, unfinished, found.notes(), sheet.source, sheet.unit)
+
+
+def _check_options(value: Any, renames: Any, encoding: Any, decimal: Any) -> None:
+    for option, given in (("value", value), ("encoding", encoding)):
+        if not isinstance(given, str | None):
+            raise TypeError(f"{option}: expected a name, got {given!r}")
+    if not isinstance(renames, Mapping) or not all(
+        isinstance(old, str) and isinstance(new, str | None) for old, new in renames.items()
+    ):
+        raise TypeError(f"columns: expected a dict from names to names or None, got {renames!r}")
+    check_one_of("decimal", decimal or ".", MARKS)
+
+
+def _sheet(
+    path: Any,
+    names: Names,
+    value: str | None,
+    renames: Mapping[str, str | None],
+    encoding: str | None,
+) -> Sheet:
+    if hasattr(path, "itertuples"):
+        return from_dataframe(path)
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path: expected a file's path or a DataFrame, got {type(path).__name__}")
+    text = read_with_doubts(path, encoding=encoding, words=[*names.words(), *renames, value or ""])
+    if _JSON.match(text) or (text.strip() and str(path).lower().endswith(".json")):
+        return from_json(str(path), text, names)
+    return from_csv(str(path), text, lambda row: names.count(renames.get(c) or c for c in row))
+
+
+def _add_new(engine: Engine, names: Names, trials: list[dict[str, Any]]) -> int:
+    """A trial that the file has three times and the study once is added twice."""
+    marks = [
+        _mark(names, t["values"], t["state"], ((step, r["value"]) for step, r in t["results"]))
+        for t in trials
+    ]
+    added = 0
+    with engine.journal.writing() as ledger:
+        present = Counter(
+            _mark(names, r.values, r.state, ((step, r.results[step].value) for step in r.results))
+            for r in ledger.records
+        )
+        for trial, mark in zip(trials, marks, strict=True):
+            present[mark] -= 1
+            if present[mark] < 0:
+                engine.journal.append("add", **trial)
+                added += 1
+    return added
+
+
+def _mark(
+    names: Names, values: Values, state: str, trace: Iterable[tuple[int, float]]
+) -> tuple[Any, ...]:
+    """Equal for one trial, even after a spreadsheet or pandas has changed its last digits."""
+    config = tuple((name, f"{raw + 0.0:.12g}") for name, raw in names.active(values).items())
+    return config, state == "failed", *sorted((step, f"{v + 0.0:.12g}") for step, v in trace)

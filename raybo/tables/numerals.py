@@ -1,0 +1,67 @@
+"""Numbers as people write them: 1234.5, 1,234.5, 1.234,5 and 1 234,5."""
+
+import re
+from collections.abc import Iterable
+
+MARKS = (".", ",")
+
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
+_PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_FORMS = {
+    mark: re.compile(
+        rf"[+-]?(?=[{mark}]?[0-9])"
+        rf"(?:[0-9]{{0,400}}|[1-9][0-9]{{0,2}}(?P<group>[{other} '])[0-9]{{3}}"
+        rf"(?:(?P=group)[0-9]{{3}}){{0,9}})"
+        rf"(?:[{mark}][0-9]*)?(?:[eE][+-]?[0-9]+)?"
+    )
+    for mark, other in (MARKS, MARKS[::-1])
+}
+
+
+def read_as(text: str, mark: str) -> float | None:
+    """The number that `text` is if `mark` begins its decimals. Whole numbers stay integers."""
+    text = text if text.isascii() else text.translate(_PLAIN)
+    form = _FORMS[mark].fullmatch(text)
+    if form is None:
+        return float(text) if _NOT_FINITE.fullmatch(text) else None
+    digits = (text.replace(form["group"], "") if form["group"] else text).replace(mark, ".")
+    return int(digits) if digits.lstrip("+-").isdigit() else float(digits)
+
+
+def is_numeral(text: str) -> bool:
+    return any(read_as(text, mark) is not None for mark in MARKS)
+
+
+class Numerals:
+    """Reads one file's numbers. `marks` are the decimal marks that it may be using."""
+
+    def __init__(self, marks: Iterable[str], *, stated: bool = False) -> None:
+        self._likely = tuple(marks) or MARKS
+        self._possible = self._likely if stated else MARKS
+
+    @classmethod
+    def of(cls, cells: Iterable[str], delimiter: str) -> "Numerals":
+        """Learn the mark from the cells that can be read in only one way, such as 0,5."""
+        shown = set()
+        for cell in cells:
+            fits = [mark for mark in MARKS if _FORMS[mark].fullmatch(cell.translate(_PLAIN))]
+            if len(fits) == 1:
+                shown.add(fits[0])
+            elif fits and delimiter == "," and "." in cell:
+                shown.add(".")  # where decimals have commas, columns don't
+        return cls(shown)
+
+    def read(self, text: str) -> float | None:
+        """None if `text` is no number; an error if it could be two."""
+        number = read_as(text, self._likely[0])
+        if len(self._likely) > 1 and number is not None and ("." in text or "," in text):
+            other = read_as(text, self._likely[1])
+            if other is not None:
+                raise ValueError(
+                    f"{text!r} could be {min(number, other, key=abs)} or "
+                    f"{max(number, other, key=abs)}; pass decimal='.' or decimal=','"
+                )
+        if number is None:
+            readings = (read_as(text, mark) for mark in self._possible)
+            return next((reading for reading in readings if reading is not None), None)
+        return number

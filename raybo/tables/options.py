@@ -1,0 +1,83 @@
+"""A Choice's options in files."""
+
+import ast
+import json
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import Any
+
+from raybo.space import Choice
+from raybo.space.parameters import is_number, label
+from raybo.tables.cells import check_depth, is_missing, show, text_of, write_cell
+from raybo.tables.numerals import Numerals
+
+_TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
+_PRINTED = re.compile(r"<(?:class '|function |built-in \w+ )(?:\w+\.)*(\w+)(?:'| .*)?>")
+
+
+def labels(choice: Choice) -> list[Any]:
+    """Each option as JSON. One whose label is taken, such as a second lambda, adds its index."""
+    taken: dict[str, Any] = {}
+    for index, option in enumerate(choice.describe()["options"]):
+        while json.dumps(option) in taken:
+            option = f"{option} #{index}"
+        taken[json.dumps(option)] = option
+    return list(taken.values())
+
+
+class OptionReader:
+    """Finds the option that a cell means, by the strictest comparison that any option passes."""
+
+    def __init__(self, choice: Choice, numerals: Numerals) -> None:
+        self._labels, self._numerals = labels(choice), numerals
+        self._known: dict[str, int | None] = {
+            write_cell(option): index for index, option in enumerate(self._labels)
+        }
+
+    def index(self, cell: str) -> int | None:
+        if cell not in self._known:
+            found = next(filter(None, self._matches(cell)), [])
+            if len(found) > 1:
+                first, second = (self._labels[index] for index in found[:2])
+                raise ValueError(f"{show(cell)} could be {first!r} or {second!r}; write it exactly")
+            self._known[cell] = found[0] if found else None
+        return self._known[cell]
+
+    def _matches(self, cell: str) -> Iterator[list[int]]:
+        options, text = list(enumerate(self._labels)), text_of(cell)
+        yield [i for i, option in options if option == text]
+        yield [i for i, option in options if str(option) == text]
+        yield [i for i, o in options if isinstance(o, str) and _loose(o) == _loose(text)]
+        yield [i for i, option in options if option is _TRUTHS.get(text.lower(), ...)]
+        if is_missing(text) or text.lower() == "nan":
+            yield [i for i, option in options if option is None]
+        elif (number := self._numerals.read(text)) is not None:
+            yield [i for i, option in options if is_number(option) and option == number]
+            if abs(number) < 1e300:  # spreadsheets keep 15 digits
+                yield [i for i, o in options if isinstance(o, float) and math.isclose(o, number)]
+            yield [i for i, option in options if isinstance(option, bool) and option == number]
+            # pandas and spreadsheets turn the text "007" into 7.
+            yield [i for i, o in options if isinstance(o, str) and self._numerals.read(o) == number]
+        elif (nested := read_literal(text)) is not None:
+            yield [i for i, option in options if option == nested]
+        else:
+            name = printed[1] if (printed := _PRINTED.fullmatch(text)) else text
+            yield [i for i, o in options if isinstance(o, str) and _loose(o) == _loose(f"<{name}>")]
+
+
+def read_literal(text: str) -> Any:
+    """A list, tuple or dict as JSON or Python prints it; None if `text` is not one."""
+    if text.startswith(("[", "(", "{")):
+        check_depth(text)
+        for parse in (json.loads, ast.literal_eval):
+            try:
+                return label(parse(text))
+            except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+                continue
+    return None
+
+
+def _loose(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())

@@ -1,0 +1,110 @@
+"""The one place where users' files become text."""
+
+import codecs
+import os
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+MAX_BYTES = 256 << 20
+
+_DOUBTFUL = re.compile("[\udc80-\udcff]")
+_MARKS = {  # UTF-32's begin like UTF-16's, so they come first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": 'an Excel workbook or a zip file; save the sheet as "CSV UTF-8"',
+    b"\xd0\xcf\x11\xe0": 'an Excel workbook; save the sheet as "CSV UTF-8"',
+    b"\x1f\x8b": "compressed; unpack it first",
+    b"PAR1\x15": "a Parquet file; read it with pandas, and write it with to_csv",
+    b"SQLite format 3": "a database; export it first, from Optuna with trials_dataframe().to_csv",
+}
+_WINDOWS = tuple(f"cp{number}" for number in range(1250, 1259))
+_SINGLE_BYTE = (*_WINDOWS, "cp874", "cp850", "cp866", "mac_roman")
+_MULTI_BYTE = ("cp932", "cp936", "cp949", "cp950")
+
+
+def read_text(path: str | os.PathLike[str], *, encoding: str | None = None) -> str:
+    """A file's text, without a byte-order mark and with plain line ends."""
+    text = read_with_doubts(path, encoding=encoding)
+    if doubt := _DOUBTFUL.search(text):
+        line = text.count("\n", 0, doubt.start()) + 1
+        raise ValueError(f"{path}, line {line}: the text is not UTF-8; save the file as UTF-8")
+    return text
+
+
+def read_with_doubts(
+    path: str | os.PathLike[str], *, encoding: str | None = None, words: Collection[str] = ()
+) -> str:
+    """`read_text`, but a byte that depends on an unknown code page is left for `is_doubtful`.
+
+    The code page is known if it alone spells some of `words`, which the file is expected to hold.
+    """
+    data = _read_bytes(path)
+    encoding = _marked_encoding(data) or encoding
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding: expected a name such as 'cp1252', got {encoding!r}") from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise ValueError(f"{path}, line {line}: the text is not {encoding}") from None
+        text = _from_code_page(data, [word.casefold() for word in words if not word.isascii()])
+    if "\0" in text:
+        raise ValueError(f"{path}: expected text, but this is a binary file")
+    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_doubtful(text: str) -> bool:
+    return not text.isascii() and bool(_DOUBTFUL.search(text))
+
+
+def _read_bytes(path: str | os.PathLike[str]) -> bytes:
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise ValueError(f"{path}: expected a file, but this is a folder")
+    data, size = b"", file.stat().st_size
+    if size <= MAX_BYTES:
+        with file.open("rb") as stream:
+            data = stream.read(MAX_BYTES + 1)  # a pipe has no size
+    if max(size, len(data)) > MAX_BYTES:
+        raise ValueError(f"{path}: files of up to {MAX_BYTES >> 20} MiB are read; split this one")
+    for start, kind in _NOT_TEXT.items():
+        if data.startswith(start):
+            raise ValueError(f"{path}: expected text, but this is {kind}")
+    return data
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # UTF-16 without a mark: digits and separators have a zero in every other byte.
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if max(even, odd) > len(data[:4096]) / 8 > min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _from_code_page(data: bytes, words: list[str]) -> str:
+    """What the code pages that spell the most `words` agree on."""
+    sample = b"\n".join({line for line in data.splitlines() if not line.isascii()})
+    found = {}
+    for page in (*_SINGLE_BYTE, *_MULTI_BYTE) if words else ():
+        text = sample.decode(page, "replace").casefold()
+        found[page] = sum(word in text for word in words)
+    most = max(found.values(), default=0)
+    pages = [page for page in found if found[page] == most] if most else _WINDOWS
+    if len(pages) == 1:
+        return data.decode(pages[0], "surrogateescape")
+    agreed = {}
+    for byte in range(0x80, 0x100):
+        first, *others = {bytes([byte]).decode(page, "surrogateescape") for page in pages}
+        if not others:
+            agreed[0xDC00 + byte] = first
+    return data.decode("ascii", "surrogateescape").translate(agreed)
