@@ -6,13 +6,14 @@ The names here and in `raybo.tune` are the public API. Every other module is pri
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from raybo.runtime.result import Result
+from raybo.runtime.result import Result, load
 from raybo.runtime.trial import RunningTrial
 from raybo.space import Choice, Float, Int
 from raybo.space.constraints import Linear, Metric, Simplex
 from raybo.space.variables import Weighted
 from raybo.study.study import Study
 from raybo.study.views import Best, Job, Recommendation, Trial
+from raybo.tables.summary import Imported
 
 if TYPE_CHECKING:
     from raybo.acquisition.custom import Surrogate
@@ -37,6 +38,7 @@ __all__ = [
     "Best",
     "Choice",
     "Float",
+    "Imported",
     "Int",
     "Job",
     "Linear",
@@ -49,6 +51,7 @@ __all__ = [
     "Surrogate",
     "Trial",
     "Weighted",
+    "load",
     "maximize",
     "minimize",
     "multistart",

@@ -1,23 +1,28 @@
-"""What `minimize` and `maximize` return."""
+"""What `minimize` and `maximize` return, and `load` reads."""
 
+import os
 import weakref
 from collections.abc import Mapping
+from contextlib import closing
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from raybo.study.engine import Engine
+from raybo.study.outputs import Outputs
+from raybo.study.stored import open_stored
 from raybo.study.views import Best, Recommendation, Trial
 
 
-class Result:
+class Result(Outputs):
     """A study as one call left it. It needs neither Ray nor an open database.
 
     Attributes:
         best: The best measured result, or None if there is none. With contexts, see `best_in`.
         trials: Every trial, from earlier calls too.
         spent: The cost so far, in the budget's unit.
-        stop_reason: "max_trials", "budget", "exhausted", "timeout" or "interrupted".
+        stop_reason: "max_trials", "budget", "exhausted", "timeout", "callback" or "interrupted".
+            From `load`, one of the first three or "unfinished".
         steps_redone: Steps that were run again after a fault. The budget doesn't count them.
         storage: The folder or URI that resumes the study.
     """
@@ -69,3 +74,33 @@ class Result:
             f"Result(best={self.best}, trials={len(self.trials)}, spent={self.spent:g}, "
             f"stop_reason={self.stop_reason!r}, storage={str(self.storage)!r})"
         )
+
+
+def load(storage: str | os.PathLike[str]) -> Result:
+    """The study in a folder as it is now, even while it runs. Nothing in the folder changes.
+
+    It needs no space, so objects in a configuration come back as their labels.
+    """
+    if not isinstance(storage, str | os.PathLike):
+        raise TypeError(f"storage: expected a study's folder, got {storage!r}")
+    if "://" in str(storage):
+        raise ValueError(f"storage: expected a local folder, got {storage!r}; download it first")
+    folder = Path(storage).expanduser().absolute()
+    engine = open_stored(folder)
+    with closing(engine.journal):
+        return Result(engine, _stop_reason(engine), folder)
+
+
+def _stop_reason(engine: Engine) -> str:
+    """As a `Study` would say. The planner is slow to load, so only doubtful cases go to it."""
+    problem, history = engine.problem, engine.history()
+    if history.pending:
+        return "unfinished"
+    paused = any(record.state == "paused" for record in history.records)
+    if history.budget_left <= 0 or (history.trials_left <= 0 and not paused):
+        return engine.why_nothing(history)
+    with engine.journal.reading() as ledger:
+        dearest = max((job.proposal.cost for job in ledger.jobs), default=0.0)
+    tried = len({problem.key(record.values) for record in history.records})
+    doubtful = history.trials_left <= 0 or history.budget_left < dearest or tried >= problem.size
+    return engine.why_nothing(history) if doubtful and not engine.plan(history) else "unfinished"

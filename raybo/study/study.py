@@ -1,5 +1,6 @@
 """Ask and tell, without Ray."""
 
+import logging
 import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -12,10 +13,14 @@ from raybo.planner.problem import Problem
 from raybo.space import Float, Int
 from raybo.space.constraints import Constraint
 from raybo.study.engine import Engine
+from raybo.study.outputs import Outputs
 from raybo.study.views import Best, Job, Recommendation, Trial
+from raybo.tables.summary import Imported
+
+logger = logging.getLogger(__name__)
 
 
-class Study:
+class Study(Outputs):
     """A tuner that you drive: `ask` for a job, run it anywhere, and `tell` the result.
 
     Args:
@@ -48,6 +53,7 @@ class Study:
         fit: How its hyperparameters are found: "map", "mle" or "mcmc".
         noise: The values' standard deviation, which may be 0. By default it is learned, and with
             "varying" as a function of the configuration.
+        device: Where the posterior and the acquisition are computed, such as "cuda".
     """
 
     def __init__(
@@ -78,6 +84,7 @@ class Study:
         mean: str = Problem.mean,
         fit: str = Problem.fit,
         noise: float | Literal["varying"] | None = None,
+        device: str = Problem.device,
     ) -> None:
         problem = Problem(**{k: v for k, v in locals().items() if k not in ("self", "storage")})
         if "://" in str(storage):
@@ -153,6 +160,36 @@ class Study:
         """Record a result from elsewhere, by default at the last step. No limit counts it."""
         trace = {self._engine.problem.steps if step is None else step: value}
         self._engine.add(config, trace, gradient=gradient, noise=noise, metrics=metrics)
+
+    def add_file(
+        self,
+        path: Any,
+        *,
+        value: str | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> Imported:
+        """`add` the trials of a table that the study doesn't have yet.
+
+        Rows outside the space are left out and reported. A file that is unclear is a ValueError,
+        and adds nothing.
+
+        Args:
+            path: A CSV, from Optuna and Tune too; a JSON export; or a pandas DataFrame.
+            value: The objective's column, if it isn't `value` or the only one of other numbers.
+            columns: New names for columns, or None for one that is not to be read.
+            encoding: The code page, such as "cp1252", if the file leaves it in doubt.
+            decimal: "." or ",", if the file leaves it in doubt.
+        """
+        from raybo.tables.importing import import_file
+
+        imported = import_file(
+            self._engine, path, value=value, columns=columns, encoding=encoding, decimal=decimal
+        )
+        left_out = imported.outside or imported.unfinished
+        logger.log(logging.WARNING if left_out else logging.INFO, "%s", imported)
+        return imported
 
     def recommend(self, *, context: Mapping[str, Any] | None = None) -> Recommendation | None:
         """The configuration that the model expects to be best, in `context` if the study has one.

@@ -37,7 +37,9 @@ def to_json(names: Names, records: Sequence[Record]) -> str:
     )
     lines = ",\n".join(f"  {write_cell(trial)}" for trial in trials)
     problem = write_cell(names.problem.describe())
-    return f'{{"{VERSION_COLUMN}": {VERSION},\n "problem": {problem},\n "trials": [\n{lines}\n ]}}\n'
+    return (
+        f'{{"{VERSION_COLUMN}": {VERSION},\n "problem": {problem},\n "trials": [\n{lines}\n ]}}\n'
+    )
 
 
 def _nested(names: Names, config: dict[str, Any]) -> dict[str, Any]:
@@ -76,11 +78,15 @@ def from_json(source: str, text: str, names: Names) -> Sheet:
         raise sheet.error(str(error)) from None
     version = document.get(VERSION_COLUMN) if isinstance(document, dict) else None
     if isinstance(version, int) and version > VERSION:
-        raise sheet.error(f"it has format {version}, but this raybo reads up to {VERSION}; upgrade raybo")
+        raise sheet.error(
+            f"it has format {version}, but this raybo reads up to {VERSION}; upgrade raybo"
+        )
     if not isinstance(version, int) or not isinstance(document.get("trials"), list):
         raise sheet.error("this JSON is not an export of raybo's; other tables are read as CSV")
     headers = {name: f"config.{name}" for name in names.parameters}
-    columns = dict.fromkeys((VERSION_COLUMN, "value", *(() if document["trials"] else headers.values())))
+    columns = dict.fromkeys(
+        (VERSION_COLUMN, "value", *(() if document["trials"] else headers.values()))
+    )
     rows = []
     for number, trial in enumerate(document["trials"]):
         if fault := _fault(trial):

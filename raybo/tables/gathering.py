@@ -128,7 +128,11 @@ class Gathering:
             ended = whole and results and results[-1][0] == self._problem.steps
             state = "completed" if ended else "stopped"
         trial = {"values": draft.values, "state": state, "results": results}
-        return trial | ({"lower": lower} if lower else {}) | ({} if error is None else {"error": error})
+        return (
+            trial
+            | ({"lower": lower} if lower else {})
+            | ({} if error is None else {"error": error})
+        )
 
     def _result(self, reading: Reading, details: dict[str, Any]) -> tuple[int, Any] | None:
         last = self._problem.steps

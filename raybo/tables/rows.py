@@ -102,7 +102,9 @@ class RowReader:
         if number is None and not is_missing(cell):
             number = self._numerals.read(text_of(cell))
             if number is None:
-                raise ValueError(f"expected a number, got {show(cell)}; correct it or leave it blank")
+                raise ValueError(
+                    f"expected a number, got {show(cell)}; correct it or leave it blank"
+                )
         return math.inf if number and abs(number) >= 2**1023 and type(number) is int else number
 
     def config_cells(self, row: Row) -> tuple[str, ...]:

@@ -70,7 +70,9 @@ def from_csv(source: str, text: str, rate: Callable[[list[str]], int]) -> Sheet:
             mend = f"quote the cells that hold {delimiter!r}, or name every column"
             if len(cells) < width:
                 mend = "complete the row or delete it"
-            raise sheet.error(f"the header has {width} cells, this has {len(cells)}; {mend}", number)
+            raise sheet.error(
+                f"the header has {width} cells, this has {len(cells)}; {mend}", number
+            )
     return sheet
 
 
