@@ -6,6 +6,7 @@ The names here and in `raybo.tune` are the public API. Every other module is pri
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from raybo.callbacks import TensorBoard
 from raybo.runtime.result import Result, load
 from raybo.runtime.trial import RunningTrial
 from raybo.space import Choice, Float, Int
@@ -49,6 +50,7 @@ __all__ = [
     "Simplex",
     "Study",
     "Surrogate",
+    "TensorBoard",
     "Trial",
     "Weighted",
     "load",

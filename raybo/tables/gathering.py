@@ -55,6 +55,9 @@ class Gathering:
         name = row[1][index] if stepped and index is not None else ""
         if stepped and reading.step is None and reading.value is not None:
             self._check_needs_no_step(reading)
+        if reading.state == "running" and reading.value is None and not (trace or name):
+            self.unfinished.append(row[0])  # it may not have its parameters yet
+            return
         values = self._values(row, name)
         at = self._reader.lower(row, values)
         draft = self._draft_for(name, values, reading, at)

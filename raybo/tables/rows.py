@@ -50,7 +50,7 @@ class RowReader:
 
     def __init__(self, sheet: Sheet, names: Names, columns: Columns, decimal: str | None) -> None:
         self._sheet, self._names, self._columns = sheet, names, columns
-        self._numerals = self._learn_numerals(decimal or (None if sheet.delimiter else "."))
+        self._numerals = self._learn_numerals(decimal if sheet.delimiter else ".")
         self._config = columns.named("config")
         self._groups = {kind: columns.named(kind) for kind in ("metrics", "gradient", "at")}
         self._bounded = {limit.name for limit in names.problem.limits}

@@ -131,8 +131,4 @@ def from_dataframe(frame: Any) -> Sheet:
 
 
 def _frame_cell(value: Any) -> str:
-    if isinstance(value, float):
-        return repr(float(value))
-    if isinstance(value, str) and is_numeral(value):  # a column of mixed types is read as text
-        return value
-    return write_cell(label(value))
+    return repr(float(value)) if isinstance(value, float) else write_cell(label(value))
