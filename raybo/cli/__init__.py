@@ -1,0 +1,58 @@
+"""The `raybo` command. docs/cli.md is its manual."""
+
+import os
+import sqlite3
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+
+from raybo.cli.hints import with_guess
+from raybo.cli.output import FAILED, INTERRUPTED, PIPE_CLOSED, USAGE, Answer, diverted, say, show
+from raybo.cli.parser import parse
+
+_BAD_INPUT = (ValueError, TypeError, FileNotFoundError, IsADirectoryError, NotADirectoryError)
+_MISHAPS = (RuntimeError, OSError, ImportError, sqlite3.Error)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and give its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        answer = _answer(arguments)
+        show(answer, as_json="--json" in arguments)
+    except BrokenPipeError:
+        # Or Python complains, at exit, that it can't flush the rest.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except OSError as error:
+        say(f"raybo: error: can't write the output: {error}")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    return answer.status
+
+
+def _answer(arguments: Sequence[str]) -> Answer:
+    try:
+        given = parse(arguments)
+        if isinstance(given, Answer):
+            return given
+        module, name = given.action.split(".")
+        given.on_terminal = sys.stdout.isatty()
+        with diverted():
+            return getattr(import_module(f"raybo.cli.{module}"), name)(given)
+    except KeyboardInterrupt:
+        say("raybo: interrupted")
+        return Answer({"error": "interrupted"}, [], INTERRUPTED)
+    except BrokenPipeError:
+        raise
+    except (*_BAD_INPUT, *_MISHAPS) as error:
+        if "--traceback" in arguments:
+            say(traceback.format_exc())
+        message = with_guess(str(error))
+        if isinstance(error, OSError) and error.filename and error.strerror:
+            message = f"{error.filename}: {error.strerror}"
+        say(f"raybo: error: {message}")
+        return Answer({"error": message}, [], USAGE if isinstance(error, _BAD_INPUT) else FAILED)

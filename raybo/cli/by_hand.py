@@ -1,0 +1,117 @@
+"""`raybo ask` and `raybo tell`."""
+
+import math
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
+
+from raybo.cli.opening import opened
+from raybo.cli.output import FAILED, Answer, say, settings
+from raybo.cli.program.protocol import metric, number
+from raybo.planner.checks import check_count
+from raybo.study.engine import Engine
+from raybo.study.views import Job
+
+MAX_COUNT = 1000
+_ENDS = {
+    "max_trials": "it has had its max_trials; raise that to go on",
+    "budget": "its budget is spent; raise that to go on",
+    "exhausted": "nothing is left that is worth trying",
+}
+
+
+def ask(given: Namespace) -> Answer:
+    check_count("--count", given.count)
+    if given.count > MAX_COUNT:
+        raise ValueError(f"--count: expected at most {MAX_COUNT}, got {given.count}")
+    with opened(given, "read" if given.pending else "create") as engine:
+        jobs = _pending(engine) if given.pending else _start(engine, given.count)
+        lines = [line for job in jobs for line in _describe(job, engine.problem.steps)]
+        data: dict[str, Any] = {"jobs": [_as_json(job) for job in jobs]}
+        if given.pending:
+            return Answer(data, lines or ["no job is out"])
+        history = engine.history()
+        data["stop_reason"] = None if history.pending else engine.why_nothing(history)
+    if data["stop_reason"]:
+        say(f"raybo: the study has ended: {_ENDS[data['stop_reason']]}")
+    elif len(jobs) < given.count:
+        say("raybo: no more can start until results are told; see `raybo ask --pending`")
+    return Answer(data, lines, 0 if jobs else FAILED)
+
+
+def _start(engine: Engine, count: int) -> list[Job]:
+    jobs: list[Job] = []
+    while len(jobs) < count:
+        if job := engine.retry():
+            jobs.append(job)
+        elif plan := engine.plan(engine.history(), count - len(jobs)):
+            jobs += filter(None, map(engine.start, plan))  # None if another process got in first
+        else:
+            break
+    return jobs
+
+
+def _pending(engine: Engine) -> list[Job]:
+    with engine.journal.reading() as ledger:
+        return [engine.job(job.id) for job in list(ledger.running.values()) if not job.held]
+
+
+def _as_json(job: Job) -> dict[str, Any]:
+    return {name: value for name, value in vars(job).items() if name != "study_id"}
+
+
+def _describe(job: Job, steps: int) -> list[str]:
+    span = f", steps {job.start + 1} to {job.stop}" if steps > 1 else ""
+    lower = [f"    also worth telling: --at {settings(at)}" for at in job.retained]
+    return [f"job {job.id} (trial {job.trial_id}{span}): {settings(job.config)}", *lower]
+
+
+def tell(given: Namespace) -> Answer:
+    details = {
+        "step": given.step,
+        "noise": given.noise,
+        "metrics": {name: metric(text) for name, text in given.metric} or None,
+        "gradient": _numbers("--gradient", given.gradient),
+        "at": _numbers("--at", given.at),
+    }
+    if (given.value is None) == (given.failed is None):
+        raise ValueError("expected either a VALUE or --failed")
+    if given.failed is not None and any(detail is not None for detail in details.values()):
+        raise ValueError("--failed: has no value for the other flags to describe; tell those first")
+    if given.seconds is not None and not 0 < given.seconds < math.inf:
+        raise ValueError(f"--seconds: expected a number above 0, got {given.seconds}")
+    value = None if given.value is None else _number("VALUE", given.value)
+    with opened(given, "write") as engine:
+        _check_job(engine, given.job, failing=value is None)
+        if value is None:
+            engine.fail(given.job, given.failed.strip(), seconds=given.seconds)
+        else:
+            engine.tell(given.job, value, seconds=given.seconds, **details)
+        job = engine.job(given.job)
+        state, pending = engine.record(job.trial_id).state, [out.id for out in _pending(engine)]
+    data = {"job": job.id, "trial_id": job.trial_id, "value": value, "state": state}
+    told = "" if value is None else f" gave {value:g}, and"
+    news = f"is still out, up to step {job.stop}" if job.id in pending else "has ended"
+    line = f"job {job.id}{told} {news}; trial {job.trial_id}: {state}"
+    return Answer(data | {"pending": pending}, [line])
+
+
+def _check_job(engine: Engine, job: int, *, failing: bool) -> None:
+    with engine.journal.reading() as ledger:
+        if not 0 <= job < len(ledger.jobs):
+            out = ", ".join(str(other.id) for other in _pending(engine)) or "none"
+            raise ValueError(f"JOB: there is no job {job}; still out: {out}")
+        if ledger.jobs[job].held:
+            raise ValueError(f"JOB: job {job} was not from `raybo ask`; its own run tells it")
+        if failing and ledger.jobs[job].outcome not in (None, "failed"):
+            raise ValueError(f"JOB: job {job} has ended, so it can't fail now")
+
+
+def _number(name: str, text: str) -> float:
+    if (found := number(text)) is None:
+        raise ValueError(f"{name}: expected a number such as -0.31 or 2e-3, got {text.strip()!r}")
+    return found
+
+
+def _numbers(flag: str, pairs: Iterable[tuple[str, str]]) -> dict[str, float] | None:
+    return {name: _number(f"{flag} {name}", text) for name, text in pairs} or None

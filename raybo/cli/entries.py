@@ -1,0 +1,135 @@
+"""The parameters, distributions and constraints of a study.toml."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from raybo.cli.document import (
+    ANYTHING,
+    FLAG,
+    LIST,
+    NUMBER,
+    TABLE,
+    TEXT,
+    TEXTS,
+    Kind,
+    check_table,
+    dotted,
+)
+from raybo.cli.hints import nearest, suggestion
+from raybo.space import Choice, Float, Int
+from raybo.space.constraints import Constraint, Linear, Metric, Simplex
+from raybo.space.variables import Weighted
+
+_BOUNDS = Kind((list,), "[low, high], as two numbers", (int, float))
+_RANGE = {"log": FLAG, "step": NUMBER, "when": TABLE}
+_PARAMETERS = {
+    "float": {"float": _BOUNDS, **_RANGE},
+    "int": {"int": _BOUNDS, **_RANGE},
+    "choice": {"choice": LIST, "ordered": FLAG, "when": TABLE},
+    "constant": {"constant": ANYTHING},
+}
+_WEIGHTED = {"choice": LIST, "weights": LIST, "metric": FLAG}
+_OTHER_WORDS = {
+    **dict.fromkeys(["uniform", "loguniform", "range", "bounds", "real", "double"], "float"),
+    **dict.fromkeys(["integer", "randint"], "int"),
+    **dict.fromkeys(["options", "values", "categorical"], "choice"),
+    **{kind: kind for kind in _PARAMETERS},
+}
+"""What other tuners call each kind. Such a table would otherwise pass for a constant."""
+_EXAMPLE = "{ float = [0, 1] }, { int = [1, 8] } or { choice = [...] }"
+
+_LIMITS = {"at_least": NUMBER, "at_most": NUMBER}
+_CONSTRAINTS = {
+    "linear": {"linear": TABLE, **_LIMITS, "equals": NUMBER},
+    "simplex": {"simplex": TEXTS, "total": NUMBER},
+    "metric": {"metric": TEXT, **_LIMITS},
+    "function": {"function": TEXT},
+}
+
+
+def entries(table: Mapping[str, Any], where: str) -> dict[str, Any]:
+    return {key: _entry(node, f"{where}.{key}") for key, node in table.items()}
+
+
+def _entry(node: Any, where: str) -> Any:
+    """A parameter, a constant, or a table or list of them."""
+    if isinstance(node, list):
+        return [_entry(child, f"{where}.{index}") for index, child in enumerate(node)]
+    if not isinstance(node, dict):
+        return node
+    # A table under such a key is a parameter that has the kind's name.
+    kinds = [kind for kind in _PARAMETERS if not isinstance(node.get(kind, {}), dict)]
+    if not kinds and list(node) != ["constant"]:
+        _refuse_near_miss(node, where)
+        return entries(node, where)
+    kind = kinds[0] if kinds else "constant"
+    if len(kinds) > 1:
+        raise ValueError(f"{where}: has both {kind} and {kinds[1]}; keep one")
+    check_table(node, _PARAMETERS[kind], where)
+    options = {key: dotted(v) if key == "when" else v for key, v in node.items() if key != kind}
+    if kind == "constant":
+        return node[kind]
+    if kind == "choice":
+        return Choice(node[kind], **options)
+    if len(node[kind]) != 2:
+        raise ValueError(f"{where}.{kind}: expected {_BOUNDS.words}, got {node[kind]!r:.200}")
+    return (Float if kind == "float" else Int)(*node[kind], **options)
+
+
+def _refuse_near_miss(table: Mapping[str, Any], where: str) -> None:
+    plain = {key: value for key, value in table.items() if not isinstance(value, dict)}
+    escape = "To pass it on as it is, write { constant = ... }"
+    for key, value in plain.items():
+        if isinstance(value, list) and (word := nearest(key, _OTHER_WORDS, cutoff=0.66)):
+            meant = _OTHER_WORDS[word]
+            raise ValueError(f"{where}.{key}: unknown key; did you mean {meant!r}? {escape}")
+    if any(pair <= plain.keys() for pair in ({"low", "high"}, {"min", "max"}, {"lower", "upper"})):
+        raise ValueError(f"{where}: a parameter is written {_EXAMPLE}. {escape}")
+
+
+def distributions(table: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """The entries of `average_over` or `context`."""
+    return {key: _distribution(node, f"{where}.{key}") for key, node in table.items()}
+
+
+def _distribution(node: Any, where: str) -> Any:
+    if not isinstance(node, dict):
+        raise TypeError(f"{where}: expected {_EXAMPLE}, got {node!r:.200}")
+    if "choice" in node:
+        check_table(node, _WEIGHTED, where)
+        return Weighted(node["choice"], node.get("weights"), metric=node.get("metric", False))
+    if "distribution" in node:
+        return _from_scipy(dict(node), where)
+    if not node.keys() & {"float", "int"}:
+        meant = suggestion(next(iter(node), ""), ["float", "int", "choice", "distribution"])
+        raise ValueError(f"{where}: has no kind; {meant}")
+    return _entry(node, where)
+
+
+def _from_scipy(arguments: dict[str, Any], where: str) -> Any:
+    from scipy import stats
+
+    name = arguments.pop("distribution")
+    known = [n for n in stats.__all__ if hasattr(getattr(stats, n), "rvs")]
+    if name not in known:
+        meant = nearest(str(name), known) or "norm"
+        raise ValueError(f"{where}: scipy.stats has no {name!r}; did you mean {meant!r}?")
+    try:
+        return getattr(stats, name)(**arguments)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{where}: scipy.stats.{name} can't take {arguments}: {error}") from None
+
+
+def constraint(table: dict[str, Any], where: str, load: Callable[[str, str], Any]) -> Constraint:
+    """`load(reference, key)` gives a function that the file names."""
+    kind = next((kind for kind in _CONSTRAINTS if kind in table), None)
+    if kind is None:
+        check_table(table, {k: v for keys in _CONSTRAINTS.values() for k, v in keys.items()}, where)
+        raise ValueError(f"{where}: needs one of {', '.join(_CONSTRAINTS)}")
+    check_table(table, _CONSTRAINTS[kind], where)
+    options = {key: value for key, value in table.items() if key != kind}
+    if kind == "function":
+        return load(table[kind], f"{where}.function")
+    if kind == "linear":
+        return Linear(dotted(table[kind]), **options)
+    return (Simplex if kind == "simplex" else Metric)(table[kind], **options)

@@ -1,0 +1,126 @@
+"""A Python function that a study.toml names."""
+
+import importlib
+import importlib.util
+import os
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import chdir
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from raybo.cli.hints import nearest
+from raybo.cli.shipping import Project, modules
+from raybo.runtime.trial import RunningTrial
+from raybo.space import Config
+
+
+@dataclass(frozen=True)
+class Function:
+    """Travels as its name, and is imported by each process that calls it."""
+
+    reference: str
+    """ "train.py:train" or "package.module:train"."""
+    project: Project
+    key: str = "function"
+
+    def load(self) -> Callable[..., Any]:
+        return _load(self.reference, self.project.place(), self.key)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.load()(*arguments)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What workers run for `function = ...`: that function, in the study's folder."""
+
+    function: Function
+    passing: str | None
+    """How it takes `trial`."""
+
+    def __call__(self, config: Config, trial: RunningTrial) -> Any:
+        os.chdir(self.function.project.place())
+        function = self.function.load()
+        if self.passing is None:
+            return function(config)
+        return (
+            function(config, trial=trial) if self.passing == "keyword" else function(config, trial)
+        )
+
+
+def sources(reference: str, folder: Path) -> Iterator[Path]:
+    """The files that the function is likely to need."""
+    source = reference.rpartition(":")[0].strip()
+    yield from modules(folder)
+    if source.endswith(".py"):
+        yield from modules((folder / source).parent)
+    elif source:
+        yield from (folder / source.partition(".")[0]).rglob("*.py")
+
+
+@cache
+def _load(reference: str, folder: Path, key: str) -> Callable[..., Any]:
+    source, _, name = (part.strip() for part in reference.rpartition(":"))
+    if not (source and name):
+        raise ValueError(
+            f'{key}: expected "train.py:train" or "package.module:train", got {reference!r}'
+        )
+    path = folder / Path(source).expanduser()
+    if source.endswith(".py") and not path.is_file():
+        meant = nearest(path.name, (file.name for file in path.parent.glob("*.py")))
+        raise ValueError(
+            f"{key}: there is no {path}" + (f"; did you mean {meant!r}?" * bool(meant))
+        )
+    _search_first(folder)
+    try:
+        with chdir(folder):
+            found: Any = _run(path) if source.endswith(".py") else importlib.import_module(source)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"{key}: importing {source} failed:\n{_users_part(error)}") from error
+    for part in name.split("."):
+        if not hasattr(found, part):
+            meant = nearest(part, dir(found))
+            hint = f"; did you mean {meant!r}?" if meant else ""
+            raise ValueError(f"{key}: {source} has no {name!r}{hint}")
+        found = getattr(found, part)
+    if not callable(found):
+        raise TypeError(f"{key}: expected {reference} to be a function, got {found!r:.200}")
+    return found
+
+
+def _search_first(folder: Path) -> None:
+    if str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
+
+
+@cache
+def _run(path: Path) -> ModuleType:
+    """Import a file under its own name, so that its classes pickle, unless that name is taken."""
+    _search_first(path.parent)
+    name = path.stem
+    if getattr(sys.modules.get(name), "__file__", None) == str(path):
+        return sys.modules[name]
+    while name in sys.modules:
+        name += "_"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module
+
+
+def _users_part(error: BaseException) -> str:
+    """The error, with only those frames that are not the importer's."""
+    report = traceback.TracebackException.from_exception(error)
+    ours = (__file__, "<frozen importlib", importlib.__file__)
+    report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(ours)]
+    return "".join(report.format()).rstrip()

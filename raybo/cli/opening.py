@@ -1,0 +1,72 @@
+"""From a command's STUDY, a file or a folder, to the study."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+from raybo.cli.hints import nearest
+from raybo.cli.output import warnings_shown
+from raybo.cli.studyfile import StudyFile, blaming
+from raybo.study.engine import Engine
+from raybo.study.snapshot import snapshot
+from raybo.study.storage import DATABASE
+from raybo.study.stored import open_stored
+
+
+def study_file(given: Namespace, **overrides: Any) -> StudyFile | None:
+    """None if STUDY is a study's storage."""
+    path = Path(given.study).expanduser()
+    if "://" in given.study or path.is_dir() or path.name == DATABASE:
+        if given.storage is not None:
+            raise ValueError(f"--storage: goes with a study.toml, but {given.study} is a storage")
+        return None
+    if not path.exists():
+        meant = nearest(path.name, (sibling.name for sibling in path.parent.glob("*")), 0.75)
+        hint = f"; did you mean {str(path.with_name(meant))!r}?" if meant else ""
+        raise ValueError(f"{path}: there is no such file or folder{hint}")
+    storage = given.storage
+    if storage and "://" not in storage:  # a flag's path is relative to where it was typed
+        storage = str(Path(storage).expanduser().absolute())
+    return StudyFile.read(path, storage=storage, **overrides)
+
+
+def local_folder(storage: Path | str) -> Path:
+    """A study's folder on this machine; for a URI, that is the working copy of its run."""
+    if "://" in str(storage):
+        from raybo.runtime.home import _working_copy
+
+        return _working_copy(str(storage))
+    path = Path(storage).expanduser().absolute()
+    return path.parent if path.name == DATABASE else path
+
+
+@contextmanager
+def opened(given: Namespace, access: Literal["read", "write", "create"]) -> Iterator[Engine]:
+    """With "read", the study is a copy as of now, and nothing on the disk changes."""
+    file = study_file(given)
+    storage = given.study if file is None else file.storage
+    if access != "read" and "://" in str(storage):
+        raise ValueError(f"storage: only `raybo run` writes to {storage}; use a local folder")
+    folder = local_folder(storage)
+    if not (folder / DATABASE).exists() and (file is None or access != "create"):
+        raise ValueError(_nothing_in(storage, folder))
+    with ExitStack() as stack:
+        stack.enter_context(warnings_shown())
+        if file is None or (access == "read" and not file.has_code):
+            engine = open_stored(folder, write=access != "read")
+        else:
+            problem, image = file.problem, snapshot(folder) if access == "read" else None
+            with blaming(file.path):
+                engine = Engine(problem, folder, image=image)
+        stack.enter_context(closing(engine.journal))
+        yield engine
+
+
+def _nothing_in(storage: Path | str, folder: Path) -> str:
+    if "://" in str(storage):
+        return f"{storage} was not run on this machine; download it, and name that folder"
+    for file in sorted(folder.glob("*.toml"), key=lambda file: file.stem != "study")[:1]:
+        return f"{folder} holds no study; did you mean {str(file)!r}?"
+    return f"{folder} holds no study yet; `raybo run` or `raybo ask` starts one"

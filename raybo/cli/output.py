@@ -1,0 +1,86 @@
+"""What a command answers, and the one place that prints it."""
+
+import json
+import logging
+import os
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass
+from typing import Any
+
+from raybo.cli.document import dotted
+from raybo.space.parameters import label
+from raybo.terminal import printable
+
+FAILED, USAGE, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The same news twice: for `--json`, and for people."""
+
+    data: Mapping[str, Any]
+    lines: Sequence[str]
+    status: int = 0
+    verbatim: str = ""
+    """A file's content, for another program to read."""
+
+
+def show(answer: Answer, *, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(label(answer.data), allow_nan=False))
+    elif answer.verbatim and not sys.stdout.isatty():
+        sys.stdout.buffer.write(answer.verbatim.encode())
+    else:
+        for line in answer.lines or answer.verbatim.splitlines():
+            print(printable(line, encoding=sys.stdout.encoding))
+    sys.stdout.flush()
+
+
+def say(message: str) -> None:
+    print(printable(message, lines=True, encoding=sys.stderr.encoding), file=sys.stderr)
+
+
+@contextmanager
+def diverted() -> Iterator[None]:
+    """Keeps stdout for the answer: what users' code, their libraries and Ray print goes to stderr."""
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"raybo: warning: {record.getMessage()}")
+
+
+@contextmanager
+def warnings_shown() -> Iterator[None]:
+    logger, handler = logging.getLogger("raybo"), _Warnings(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+def settings(config: Mapping[Any, Any], *, digits: int | None = None) -> str:
+    """A configuration on one line. Its numbers are exact, unless `digits` is given."""
+
+    def text(value: Any) -> str:
+        if digits and isinstance(value, float):
+            return f"{value:.{digits}g}"
+        plain = isinstance(value, str) and value.split() == [value]
+        return value if plain else json.dumps(value, ensure_ascii=False)
+
+    return "  ".join(f"{name}={text(value)}" for name, value in dotted(label(config)).items())
+
+
+def field(name: str, text: object) -> str:
+    return f"{name:<12} {text}"

@@ -1,0 +1,225 @@
+"""The commands, their flags and their help."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Any, NoReturn
+
+from raybo.cli.hints import nearest, suggestion
+from raybo.cli.output import USAGE, Answer
+
+_START = """\
+A study.toml says what to tune:
+
+  command = ["./simulate", "--rate={rate}"]   # or: function = "train.py:train"
+  max_trials = 30
+
+  [space]
+  rate = { float = [1e-4, 1], log = true }    # also { int = [1, 8] }, { choice = ["a", "b"] }
+
+The program prints its result as its last line, or as "raybo: value=0.31".
+"""
+_EPILOG = f"""\
+{_START}
+examples:
+  raybo run study.toml                        # Ctrl-C stops it; the same command goes on
+  raybo status study.toml
+  raybo report study.toml
+
+exit status: 0 done, 1 failed or nothing to give, 2 bad usage or input, 130 interrupted.
+See `raybo COMMAND --help`, and docs/cli.md."""
+_STUDY = "a study.toml, or a study's folder"
+_NEGATIVE = re.compile(r"-(\d|\.\d|inf(inity)?$|nan$)", re.IGNORECASE)
+
+
+class _HelpWanted(Exception):
+    """Carries the text, which `main` prints like any other answer."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(**options, formatter_class=layout, allow_abbrev=False)
+
+    def print_help(self, file: Any = None) -> NoReturn:
+        raise _HelpWanted(self.format_help())
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}\nSee `{self.prog} --help`.")
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace | Answer:
+    """What was asked for; or the answer, if that is help or the version."""
+    top, commands = _build()
+    # argparse takes -1e-3 for a flag, unless it begins with a space.
+    words = [f" {word}" if _NEGATIVE.match(word) else word for word in arguments]
+    name = next((word for word in words if word not in ("--json", "--traceback")), None)
+    try:
+        if name is None:
+            return Answer({"help": top.format_help()}, top.format_help().splitlines(), USAGE)
+        if name in ("-h", "--help", "help"):
+            commands.get(words[-1], top).print_help()
+        if name == "--version":
+            return Answer({"version": _version()}, [f"raybo {_version()}"])
+        if name not in commands:
+            known = [*commands, "--help", "--version"]
+            meant = f"did you mean `raybo run {name}`?" if name.endswith(".toml") else None
+            top.error(f"{name!r} is no command; {meant or suggestion(name, known)}")
+        words.remove(name)
+        given, unknown = commands[name].parse_known_intermixed_args(words)
+    except _HelpWanted as wanted:
+        return Answer({"help": str(wanted)}, str(wanted).splitlines())
+    for word in unknown:
+        flags = re.findall(r"--[\w-]+", commands[name].format_usage())
+        meant = nearest(word.partition("=")[0], flags) if word.startswith("-") else None
+        hint = f"; did you mean {meant}?" if meant else ""
+        commands[name].error(f"unexpected argument {word.strip()!r}{hint}")
+    return given
+
+
+def _version() -> str:
+    try:
+        return metadata.version("raybo")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name.strip() and equals):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    return name.strip(), value
+
+
+_PAIRS: dict[str, Any] = {"type": _pair, "action": "append", "default": [], "metavar": "NAME=VALUE"}
+
+
+def _build() -> tuple[_Parser, dict[str, _Parser]]:
+    about = "Tunes a function, a program or an experiment, by the knowledge gradient."
+    top = _Parser(prog="raybo", description=about, epilog=_EPILOG)
+    top.add_argument("--version", action="store_true", help="show the version and exit")
+    listing = top.add_subparsers(title="commands", metavar="COMMAND")
+    commands: dict[str, _Parser] = {}
+
+    def command(name: str, action: str, about: str, *examples: str, study: str = _STUDY) -> Any:
+        epilog = "examples:" + "".join(f"\n  raybo {name} {example}" for example in examples)
+        commands[name] = parser = listing.add_parser(
+            name,
+            help=about,
+            description=f"{about[0].upper()}{about[1:]}.",
+            epilog=f"{_START}\n{epilog}" if name == "run" else epilog,
+        )
+        parser.set_defaults(action=action)
+        parser.add_argument("study", metavar="STUDY", help=study)
+        add = parser.add_argument
+        add("--json", action="store_true", help="print one JSON object, and nothing else")
+        add("--storage", metavar="FOLDER", help="where the study is, whatever the file says")
+        add("--traceback", action="store_true", help="show where an error came from")
+        return add
+
+    _add_run(command)
+    _add_by_hand(command)
+    _add_reading(command)
+    _add_files(command)
+    return top, commands
+
+
+def _add_run(command: Any) -> None:
+    add = command(
+        "run",
+        "running.run",
+        "tune a Python function or any program, or go on doing so",
+        "study.toml",
+        "study.toml --max-trials 100 --workers 8",
+        "study.toml --address auto --timeout 3600 --json",
+        study="a study.toml",
+    )
+    add("--max-trials", type=int, metavar="N", help="the most trials over the study's life")
+    add("--budget", type=float, metavar="COST", help="the most cost over its life, such as steps")
+    add("--timeout", type=float, metavar="SECONDS", help="the most time for this run")
+    add("--trial-timeout", type=float, metavar="SECONDS", help="fail a trial silent for so long")
+    add("--workers", type=int, metavar="N", help="trials at once (default: as many as fit)")
+    add("--seed", type=int, metavar="N", help="seeds the tuner and the trials")
+    add("--address", help="the Ray cluster to join: auto or HOST:PORT, or local for none")
+    add("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def _add_by_hand(command: Any) -> None:
+    add = command(
+        "ask",
+        "by_hand.ask",
+        "get the next experiment to do by hand",
+        "study.toml",
+        "study.toml --count 4 --json",
+        "study.toml --pending",
+    )
+    add("-n", "--count", type=int, default=1, metavar="N", help="this many, chosen together")
+    add("--pending", action="store_true", help="list the jobs that are still out, and start none")
+    add = command(
+        "tell",
+        "by_hand.tell",
+        "record the result of a job from ask",
+        "study.toml 3 -0.25",
+        "study.toml 4 0.31 --step 2 --noise 0.02 --metric hours=1.5",
+        'study.toml 5 --failed "the oven broke"',
+    )
+    add("job", type=int, metavar="JOB", help="the job's number")
+    add("value", nargs="?", metavar="VALUE", help="what was measured; nan fails the trial")
+    add("--failed", nargs="?", const="failed", metavar="REASON", help="there is no value")
+    add("--step", type=int, metavar="N", help="the step measured (default: the job's last)")
+    add("--noise", type=float, metavar="STD", help="the value's standard deviation")
+    add("--seconds", type=float, help='time into the job, for cost = "time"')
+    add("--metric", **_PAIRS, help="something else to keep with it; may be repeated")
+    add("--gradient", **_PAIRS, help="its derivative in a parameter; may be repeated")
+    add("--at", **_PAIRS, help="the lower value of a traced fidelity that it was measured at")
+
+
+def _add_reading(command: Any) -> None:
+    add = command(
+        "status",
+        "reading.status",
+        "show how a study stands, also while it runs",
+        "study.toml",
+        "raybo-runs/study --trial 7",
+    )
+    add("--trial", type=int, metavar="N", help="one trial's values, error, checkpoint and log")
+    add = command(
+        "best",
+        "reading.best",
+        "show the best measured result, and the model's pick",
+        "study.toml",
+        "study.toml --measured --json",
+        "study.toml --context demand=1.2",
+    )
+    add("--context", **_PAIRS, help="the context to answer for; once for each of its names")
+    add("--measured", action="store_true", help="leave out the model's pick, which takes seconds")
+
+
+def _add_files(command: Any) -> None:
+    add = command(
+        "report", "files.report", "write a report as one HTML file", "study.toml", "runs/a a.html"
+    )
+    add("file", nargs="?", default="report.html", metavar="FILE", help="default: report.html")
+    add = command(
+        "export",
+        "files.export",
+        "write the trials as CSV or JSON",
+        "study.toml trials.csv",
+        "study.toml trials.json",
+    )
+    add("file", metavar="FILE", help="the file to write, or - for stdout")
+    add("--format", choices=["csv", "json"], help="default: as the file's name ends")
+    add = command(
+        "import",
+        "files.import_",
+        "add earlier results from a CSV, Optuna, Tune or an export",
+        "study.toml earlier.csv",
+        'study.toml lab.csv --value yield --column "Temp (K)=temperature"',
+    )
+    add("file", metavar="FILE", help="the file to read; rows already taken are not added again")
+    add("--value", metavar="COLUMN", help="the column that has the objective")
+    add("--column", **_PAIRS | {"metavar": "COLUMN=NAME"}, help="what a column is in the study")
+    add("--ignore", action="append", default=[], metavar="COLUMN", help="leave a column out")
+    add("--encoding", metavar="NAME", help="the file's code page, such as cp1252")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")

@@ -1,0 +1,1 @@
+"""Tuning any program: its arguments, its processes, and the results in its output."""

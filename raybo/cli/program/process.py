@@ -1,0 +1,133 @@
+"""One run of a program, seen from the worker: its output, line by line, and its end."""
+
+import json
+import os
+import pty
+import re
+import selectors
+import signal
+import socket
+import subprocess
+import sys
+import termios
+import tty
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, Self
+
+MAX_LINE = 1 << 20
+"""Of a longer line, only this many bytes at its end are kept."""
+_KEEPER = str(Path(__file__).with_name("keeper.py"))
+_ESCAPES = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]|[\ufeff\0]")
+
+
+class Process:
+    """Leaving the block ends the program and all that it started. So does this process's death."""
+
+    def __init__(
+        self,
+        command: Sequence[str],
+        env: Mapping[str, str],
+        folder: Path,
+        scratch: Path,
+        log: Callable[[bytes], object],
+    ) -> None:
+        self._log = log
+        self._news = b""
+        with ExitStack() as stack, ExitStack() as lent:
+            self._keeper, far_end = socket.socketpair()
+            stack.enter_context(self._keeper)
+            lent.enter_context(far_end)
+            (self._stdout, out), (self._stderr, err) = _terminal(), os.pipe()
+            self._selector = stack.enter_context(selectors.DefaultSelector())
+            self._selector.register(self._keeper, selectors.EVENT_READ)
+            for near, far in ((self._stdout, out), (self._stderr, err)):
+                stack.callback(os.close, near)
+                stack.callback(os.close, far)  # held open, or some systems drop unread output
+                self._selector.register(near, selectors.EVENT_READ)
+            script = [sys.executable, "-P", _KEEPER]
+            subprocess.run(
+                script, stdin=far_end, stdout=out, stderr=err, start_new_session=True, check=True
+            )
+            lent.close()
+            order = {"command": command, "env": env, "folder": folder, "scratch": scratch}
+            self._keeper.sendall(json.dumps(order, default=str).encode() + b"\n")
+            self._opened = stack.pop_all()
+        self._running = True
+
+    def lines(self) -> Iterator[tuple[str, bool]]:
+        """Each line as a terminal would leave it, and whether it is from stdout; until the end."""
+        partial = {self._stdout: b"", self._stderr: b""}
+        for stream, chunk in self._chunks():
+            *whole, rest = (partial[stream] + chunk).split(b"\n")
+            partial[stream] = rest[-MAX_LINE:]
+            for line in whole:
+                yield _visible(line), stream == self._stdout
+        for stream, line in partial.items():
+            yield _visible(line), stream == self._stdout
+
+    def _chunks(self) -> Iterator[tuple[int, bytes]]:
+        # The keeper says when it is over: the streams' end could wait on a process that escaped.
+        while ready := self._selector.select(None if self._running else 0):
+            for key, _ in ready:
+                if key.fileobj is self._keeper:
+                    self._listen()
+                else:
+                    self._log(chunk := os.read(key.fd, 1 << 16))
+                    yield key.fd, chunk
+
+    def _listen(self) -> None:
+        news = b""
+        with suppress(ConnectionError):
+            news = self._keeper.recv(1 << 16)
+        self._news += news
+        if not news or self._told.keys() & {"status", "error"}:
+            self._running = False
+            self._selector.unregister(self._keeper)
+        if not news and "pid" in self._told:  # the keeper itself was killed
+            with suppress(OSError):
+                os.killpg(self._told["pid"], signal.SIGKILL)
+
+    @property
+    def _told(self) -> dict[str, Any]:
+        lines = self._news.split(b"\n")[:-1]
+        return {key: value for line in lines for key, value in json.loads(line).items()}
+
+    @property
+    def failure(self) -> str | None:
+        """What went wrong, once `lines` has ended."""
+        status = self._told.get("status")
+        if "error" in self._told:
+            return f"could not be started: {self._told['error']}"
+        if status is None:
+            return "was lost: the process that watched it was killed"
+        if status < 0:
+            return f"was ended by signal {-status} ({signal.strsignal(-status)})"
+        return f"exited with status {status}" if status else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with self._opened:
+            with suppress(OSError):
+                self._keeper.sendall(b".")
+            for _ in self._chunks():  # its last words go to the log
+                pass
+
+
+def _terminal() -> tuple[int, int]:
+    """Ends to read and write. Most languages hold back their output unless it is to a terminal."""
+    try:
+        near, far = pty.openpty()
+    except OSError:
+        return os.pipe()
+    tty.setraw(far)
+    termios.tcsetwinsize(far, (24, 200))
+    return near, far
+
+
+def _visible(line: bytes) -> str:
+    text = _ESCAPES.sub("", line.decode(errors="replace"))
+    return text.rstrip("\r").rpartition("\r")[2].strip()

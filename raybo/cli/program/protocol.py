@@ -1,0 +1,126 @@
+"""Finding results in a program's output. docs/cli.md describes the forms."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+_R_PREFIX = r"(?:\[1\] +)?"
+_MARKED = re.compile(_R_PREFIX + r'(?P<quote>"?)raybo:(?P<fields>.*)(?P=quote)')
+_FIELD = re.compile(r'\s*(?:([^\s=]+)\s*=\s*)?("[^"]*"|[^\s="]+)(?=\s|$)')
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][-+]?\d+)?|inf|infinity|nan)", re.I)
+
+
+class ProgramError(Exception):
+    """The program failed, or broke the protocol."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One result."""
+
+    value: float
+    step: int | None = None
+    checkpoint: str | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    """The other arguments of `trial.report`."""
+
+
+def number(text: str) -> float | None:
+    """A number as C, Fortran or R prints it; None if it isn't one."""
+    text = text.strip()
+    if text == "NA":
+        return math.nan
+    return float(text.lower().replace("d", "e")) if _NUMBER.fullmatch(text) else None
+
+
+def metric(text: str) -> float | str:
+    if re.fullmatch(r"[-+]?\d{1,18}", text):
+        return int(text)
+    return text if (found := number(text)) is None else found
+
+
+def compile_pattern(pattern: str) -> re.Pattern[str]:
+    try:
+        compiled = re.compile(pattern)
+    except re.error as error:
+        raise ValueError(f"pattern: {pattern!r} is not a regular expression: {error}") from None
+    if "value" not in compiled.groupindex and compiled.groups - len(compiled.groupindex) != 1:
+        raise ValueError(
+            "pattern: needs one group around the value, as in 'loss: (\\S+)', "
+            f"or one named (?P<value>...), got {pattern!r}"
+        )
+    return compiled
+
+
+def readings(
+    lines: Iterable[tuple[str, bool]], pattern: re.Pattern[str] | None, *, bare: bool
+) -> Iterator[Reading]:
+    """The results in lines, each with whether it is from stdout, as they come.
+
+    With `bare`, a number alone on stdout's last line counts if nothing else has.
+    """
+    last = ""
+    for line, on_stdout in lines:
+        try:
+            fields = _marked(line) if pattern is None else _matched(line, pattern)
+            reading = None if fields is None else _reading(fields)
+        except ValueError as error:
+            raise ProgramError(f"printed {line[:200]!r}, but {error}") from None
+        if reading is not None:
+            bare = bare and "at" in reading.details
+            yield reading
+        elif line and on_stdout:
+            last = line
+    if (
+        bare
+        and pattern is None
+        and (value := number(re.sub(f"^{_R_PREFIX}", "", last))) is not None
+    ):
+        yield Reading(value)
+
+
+def _marked(line: str) -> dict[str, str] | None:
+    if not (marked := _MARKED.fullmatch(line)):
+        return None
+    text, position, fields = marked["fields"].rstrip(), 0, {}
+    while position < len(text):
+        found = _FIELD.match(text, position)
+        if found is None or (name := found[1] or "value") in fields:
+            raise ValueError("a result is written like 'raybo: value=0.31 step=3', each name once")
+        fields[name], position = found[2].strip('"'), found.end()
+    return fields
+
+
+def _matched(line: str, pattern: re.Pattern[str]) -> dict[str, str] | None:
+    if not (match := pattern.search(line)):
+        return None
+    fields = {name: text for name, text in match.groupdict().items() if text is not None}
+    if "value" not in pattern.groupindex:
+        (unnamed,) = set(range(1, pattern.groups + 1)) - set(pattern.groupindex.values())
+        fields["value"] = match[unnamed] or ""
+    return fields
+
+
+def _reading(fields: Mapping[str, str]) -> Reading:
+    def numeric(name: str) -> float:
+        if (found := number(fields[name])) is None:
+            raise ValueError(f"{name} must be a number such as 0.31, got {fields[name][:50]!r}")
+        return found
+
+    if "value" not in fields:
+        raise ValueError("that has no value=")
+    step = numeric("step") if "step" in fields else None
+    if step is not None and not (step >= 1 and step.is_integer()):
+        raise ValueError(f"steps are whole numbers from 1, got {fields['step']}")
+    details: dict[str, Any] = {}
+    for name, text in fields.items():
+        group, dot, parameter = name.partition(".")
+        if dot and group in ("gradient", "at"):
+            details.setdefault(group, {})[parameter] = numeric(name)
+        elif name == "noise":
+            details[name] = numeric(name)
+        elif name not in ("value", "step", "checkpoint"):
+            details.setdefault("metrics", {})[name] = metric(text)
+    return Reading(numeric("value"), int(step) if step else None, fields.get("checkpoint"), details)

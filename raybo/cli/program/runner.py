@@ -1,0 +1,177 @@
+"""A program as a training function.
+
+The program is started for each job, and told its last step. What it leaves in its `save` folder
+on exiting there is that step's checkpoint: whole, as nothing is left that could write to it. A
+program that takes no notice of the last step is read on for as long as the tuner picks its trial.
+"""
+
+import os
+import re
+import shlex
+import shutil
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory, mkdtemp
+
+from raybo.cli.program.arguments import Template
+from raybo.cli.program.log import Log
+from raybo.cli.program.process import Process
+from raybo.cli.program.protocol import ProgramError, Reading, readings
+from raybo.cli.shipping import Project
+from raybo.runtime.trial import RunningTrial
+from raybo.space import Config
+
+_QUIET_TERMINAL = {"TERM": "dumb", "NO_COLOR": "1", "PYTHONUNBUFFERED": "1"}
+
+
+@dataclass
+class Program:
+    """What workers run for `command = [...]`."""
+
+    template: Template
+    pattern: re.Pattern[str] | None
+    project: Project
+    study: Path
+    """The folder that has the logs."""
+    max_steps: int
+    runs_on: bool = False
+    """It has been seen to pass a job's last step, so its exit there isn't worth waiting for."""
+
+    def __call__(self, config: Config, trial: RunningTrial) -> None:
+        # Beside the log, as that is on the checkpoints' disk, where files needn't be copied.
+        with (
+            closing(Log(self.study, trial.id)) as log,
+            TemporaryDirectory(prefix=".saving-", dir=log.path.parent) as scratch,
+        ):
+            try:
+                return _Call(self, config, trial, log, Path(scratch)).run()
+            except ProgramError as error:
+                message = f"the program {error}. {log.tail()}"
+        raise ProgramError(message)
+
+
+class _Call:
+    """Follows one trial until it pauses or ends."""
+
+    def __init__(
+        self, program: Program, config: Config, trial: RunningTrial, log: Log, scratch: Path
+    ) -> None:
+        self._program, self._config, self._trial = program, config, trial
+        self._log, self._scratch = log, scratch
+        self._load = trial.checkpoint
+        self._steps = trial.steps()
+        self._step = next(self._steps)
+        self._reported = self._saved = self._step - 1
+
+    def run(self) -> None:
+        while True:
+            start, stop = self._reported, self._trial._job.stop
+            save = Path(mkdtemp(dir=self._scratch))
+            with self._start(start, stop, save) as process:
+                if not all(self._take(reading, stop, save) for reading in self._read(process)):
+                    return
+            if self._reported == start:
+                raise ProgramError(f"ended without a result; {self._expected()}")
+            if self._reported == self._step > self._saved and any(save.iterdir()):
+                self._keep(save)
+            if self._reported != stop or not self._reach(stop + 1):
+                return
+            if self._saved != stop:
+                if start or self._program.runs_on:
+                    return  # it stopped early, and by chance at the job's last step
+                raise ProgramError(
+                    f"ended after step {stop} and saved nothing, so it can't go on; save in "
+                    "$RAYBO_SAVE, or take no notice of $RAYBO_STOP and run all the steps"
+                )
+
+    def _start(self, start: int, stop: int, save: Path) -> Process:
+        trial = self._trial
+        facts = {"id": trial.id, "seed": trial.seed, "start": start, "stop": stop}
+        folders = {"load": self._load and str(self._load), "save": str(save)}
+        command, env = self._program.template.fill(
+            self._config, {**facts, **folders, "retained": trial.retained}
+        )
+        steps = f"steps {start + 1} to {stop}: " if self._program.max_steps > 1 else ""
+        self._log.begin(steps + shlex.join(command))
+        folder = self._program.project.place()
+        env = {**os.environ, **_QUIET_TERMINAL, "PWD": str(folder), **env}
+        return Process(command, env, folder, self._scratch, self._log.write)
+
+    def _read(self, process: Process) -> Iterator[Reading]:
+        """The results to report. Without steps, that is the last, if the program ends well."""
+        single, last = self._program.max_steps == 1, None
+        for reading in readings(process.lines(), self._program.pattern, bare=single):
+            if single and "at" not in reading.details:
+                last = reading
+            else:
+                yield reading
+        if process.failure:
+            raise ProgramError(process.failure)
+        if last is not None:
+            yield last
+
+    def _take(self, reading: Reading, stop: int, save: Path) -> bool:
+        """Report a result, and say whether the program is to go on."""
+        program = self._program
+        step = 1 if program.max_steps == 1 else reading.step or self._reported + 1
+        if step <= self._reported:
+            raise ProgramError(
+                f"reported step {step} after step {self._reported}; it must go on from the step "
+                "after $RAYBO_START, and report each step once"
+            )
+        program.runs_on |= stop < step <= program.max_steps
+        if not self._reach(step):
+            return False
+        try:
+            self._trial.report(reading.value, **reading.details)
+        except (ValueError, TypeError) as error:
+            raise ProgramError(f"reported a result that was refused: {error}") from None
+        if "at" in reading.details:
+            return True
+        self._reported = step
+        if reading.checkpoint is not None:
+            self._hand_over(save, reading.checkpoint)
+        may_exit = step == program.max_steps or (step == stop and not program.runs_on)
+        return may_exit or self._reach(step + 1)
+
+    def _reach(self, step: int) -> bool:
+        """Move the trial on to a step; False if the tuner ends it first."""
+        while self._step < step:
+            if (following := next(self._steps, None)) is None:
+                return False
+            self._step = following
+        return True
+
+    def _hand_over(self, save: Path, name: str) -> None:
+        folder = (save / name).resolve()
+        if folder.parent != save.resolve() or not folder.is_dir():
+            raise ProgramError(f"reported checkpoint={name}, which is no folder in $RAYBO_SAVE")
+        folder = folder.rename(mkdtemp(dir=self._scratch))
+        if self._trial.should_checkpoint:
+            self._keep(folder)
+        else:
+            shutil.rmtree(folder)
+
+    def _keep(self, folder: Path) -> None:
+        """Commit a folder as this step's checkpoint. It stays here too, for the next job."""
+        with self._trial.new_checkpoint() as checkpoint:
+            shutil.copytree(folder, checkpoint, copy_function=_link, dirs_exist_ok=True)
+        if self._load is not None and self._load.is_relative_to(self._scratch):
+            shutil.rmtree(self._load)
+        self._load, self._saved = folder, self._reported
+
+    def _expected(self) -> str:
+        if self._program.pattern is not None:
+            return f"no line matched the pattern '{self._program.pattern.pattern}'"
+        if self._program.max_steps > 1:
+            return "print a line such as 'raybo: value=0.31' after each step"
+        return "print 'raybo: value=0.31', or end with a line that is only the number"
+
+
+def _link(source: str, target: str) -> None:
+    try:
+        os.link(Path(source).resolve(), target)
+    except OSError:
+        shutil.copy2(source, target)

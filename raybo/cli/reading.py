@@ -1,0 +1,148 @@
+"""`raybo status` and `raybo best`."""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+from raybo.cli.hints import suggestion
+from raybo.cli.opening import opened
+from raybo.cli.output import FAILED, Answer, field, settings
+from raybo.cli.program.log import log_path
+from raybo.planner.problem import Problem
+from raybo.runtime.snapshot import summary, tuned
+from raybo.space import Choice, Config
+from raybo.study.engine import Engine
+from raybo.study.views import CHECKPOINTS, Best, Recommendation, trial_view
+
+_ROWS = 10
+"""How many trials of each kind, or contexts, a person is shown."""
+
+
+def status(given: Namespace) -> Answer:
+    with opened(given, "read") as engine:
+        if given.trial is not None:
+            return _trial(engine, given.trial)
+        data = summary(engine, rows=len(engine.records()) if given.json else _ROWS)
+        data["storage"] = str(engine.folder)
+        jobs = {job.trial_id: job.id for job in engine.running()}
+        data["running"] = [row | {"job": jobs[row["trial_id"]]} for row in data["running"]]
+    return Answer(data, list(_status_lines(data)))
+
+
+def _status_lines(data: dict[str, Any]) -> Iterator[str]:
+    def share(used: float, limit: float | None) -> str:
+        return f"{round(used, 2):g}" + ("" if limit is None else f" of {limit:g}")
+
+    def run(row: dict[str, Any]) -> str:
+        parts = [f"job {row['job']}"] if "job" in row else []
+        parts += [f"step {row['step']} of {data['max_steps']}"] * bool(data["max_steps"])
+        parts += [] if row["value"] is None else [f"value {row['value']:.6g}"]
+        return f" ({', '.join(parts)}): {settings(row['parameters'], digits=4)}"
+
+    states, best = data["states"], data["best"]
+    counts = ", ".join(f"{count} {state}" for state, count in states.items())
+    asked = share(data["trials"], data["max_trials"])
+    added = sum(states.values()) - data["trials"]
+    yield field("storage", data["storage"])
+    yield field(
+        "trials", asked + f", and {added} added" * bool(added) + f": {counts}" * bool(counts)
+    )
+    yield field("spent", share(data["spent"], data["budget"]))
+    if best is None:
+        yield field("best", data["no_best"])
+    else:
+        config = settings(best["parameters"], digits=4)
+        yield field("best", f"{best['value']:.6g} (trial {best['trial_id']}): {config}")
+    for state, key in (("running", "running"), ("paused", "paused"), ("failed", "failures")):
+        for index, row in enumerate(data[key]):
+            news = f": {row['error'][:200]}" if "error" in row else run(row)
+            yield field("" if index else state, f"trial {row['trial_id']}{news}")
+        if more := states.get(state, 0) - len(data[key]):
+            yield field("", f"and {more} more")
+
+
+def _trial(engine: Engine, number: int) -> Answer:
+    records, folder = engine.records(), engine.folder
+    assert folder is not None
+    if not 0 <= number < len(records):
+        raise ValueError(f"--trial: the study has {len(records)} trials, from 0; got {number}")
+    trial, saved = trial_view(engine.problem, records[number]), records[number].checkpoints
+    log = log_path(folder, number)
+    paths = {
+        "checkpoint": str(folder / CHECKPOINTS / saved[max(saved)]) if saved else None,
+        "log": str(log) if log.exists() else None,
+    }
+    lines = [field(f"trial {number}", trial.state), field("config", settings(trial.config))]
+    for step, value in trial.trace.items():
+        metrics = settings(trial.metrics.get(step, {}), digits=6)
+        name = f"step {step}" if engine.problem.steps > 1 else "value"
+        lines.append(field(name, f"{value:.6g}  {metrics}".rstrip()))
+    lines += [field(name, path) for name, path in paths.items() if path]
+    for index, line in enumerate((trial.error or "").splitlines()):
+        lines.append(field("" if index else "error", line))
+    return Answer(vars(trial) | paths, lines)
+
+
+def best(given: Namespace) -> Answer:
+    with opened(given, "read") as engine:
+        problem, context = engine.problem, _context(engine.problem, given.context)
+        if problem.contexts and not context:
+            return _each_context(engine, measured=given.measured)
+        measured = engine.best_in(context)
+        has_results = any(record.results for record in engine.records())
+        pick = engine.recommend(context) if has_results and not given.measured else None
+        data, lines = answers(problem, measured, pick)
+        if measured is None:
+            why = "none in exactly this context" if context else summary(engine)["no_best"]
+            lines.insert(0, field("measured", why))
+    return Answer(data, lines, 0 if measured or pick else FAILED)
+
+
+def _each_context(engine: Engine, *, measured: bool) -> Answer:
+    """The contexts that have a result. The model answers for them too if they are few."""
+    problem, entries, lines = engine.problem, [], []
+    bests = sorted(engine.bests().items())
+    for _, found in bests:
+        context = {name: found.config[name] for name in problem.context}
+        pick = None if measured or len(bests) > _ROWS else engine.recommend(context)
+        data, shown = answers(problem, found, pick)
+        entries.append({"context": context} | data)
+        lines += [field("context", settings(context)), *shown, ""]
+    flags = " ".join(f"--context {name}=VALUE" for name in problem.context)
+    lines.append(f"for the model's pick in any context, add {flags}" if bests else "no result yet")
+    return Answer({"contexts": entries}, lines, 0 if bests else FAILED)
+
+
+def _context(problem: Problem, pairs: Sequence[tuple[str, str]]) -> Config:
+    context = {}
+    for name, text in pairs:
+        if not problem.contexts:
+            raise ValueError("--context: the study has no context")
+        if name not in problem.context:
+            raise ValueError(f"--context: got {name!r}; {suggestion(name, problem.context)}")
+        context[name], kind = text, problem.contexts.tree[name]
+        if not (isinstance(kind, Choice) and text in kind.options):
+            with suppress(ValueError):
+                context[name] = json.loads(text)
+    return context
+
+
+def answers(
+    problem: Problem, best: Best | None, pick: Recommendation | None
+) -> tuple[dict[str, Any], list[str]]:
+    """What was measured beside what is recommended, as JSON and as lines."""
+    data: dict[str, Any] = {"best": None, "recommended": pick and vars(pick)}
+    lines = []
+    if best is not None:
+        data["best"] = vars(best) | {"checkpoint": best.checkpoint and str(best.checkpoint)}
+        step = f", step {best.step}" if problem.steps > 1 else ""
+        lines.append(field("measured", f"{best.value:.6g} (trial {best.trial_id}{step})"))
+        lines.append(field("", settings(tuned(problem, best.config))))
+        if best.checkpoint is not None:
+            lines.append(field("checkpoint", f"{best.checkpoint} (step {best.checkpoint_step})"))
+    if pick is not None:
+        lines.append(field("recommended", f"{pick.mean:.6g} +/- {pick.std:.2g}, by the model"))
+        lines.append(field("", settings(tuned(problem, pick.config))))
+    return data, lines

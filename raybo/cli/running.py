@@ -1,0 +1,95 @@
+"""`raybo run`."""
+
+import os
+import shutil
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import raybo
+from raybo.cli.function import Function, Objective, sources
+from raybo.cli.opening import local_folder, study_file
+from raybo.cli.output import INTERRUPTED, Answer, field
+from raybo.cli.program.arguments import Template
+from raybo.cli.program.log import LOGS
+from raybo.cli.program.protocol import compile_pattern
+from raybo.cli.program.runner import Program
+from raybo.cli.reading import answers
+from raybo.cli.shipping import Project, is_readable, modules
+from raybo.cli.studyfile import StudyFile, blaming
+from raybo.runtime.options import trial_passing
+
+_FLAGS = ("max_trials", "budget", "timeout", "trial_timeout", "workers", "seed", "address")
+
+
+def run(given: Namespace) -> Answer:
+    flags = {name: getattr(given, name) for name in _FLAGS}
+    file = study_file(given, **flags, progress=False if given.quiet else None)
+    if file is None:
+        raise ValueError(f"{given.study}: expected a study.toml, which says what to run")
+    with blaming(file.path):
+        if not file.table.keys() & {"max_trials", "budget", "timeout"}:
+            raise ValueError("the study never ends; give it max_trials, budget or timeout")
+        function, options = objective(file), file.problem_options | file.run_options
+    if "tensorboard" in file.table:
+        options["callbacks"] = [raybo.TensorBoard(file.resolve(file.table["tensorboard"]))]
+    if isinstance(function, Program):
+        (function.study / LOGS).mkdir(parents=True, exist_ok=True)
+    tune = raybo.maximize if options.pop("mode", "min") == "max" else raybo.minimize
+    result = tune(function, storage=file.storage, **options)
+
+    interrupted = result.stop_reason == "interrupted"
+    pick = None if interrupted or file.problem.contexts else result.recommend()
+    data, lines = answers(file.problem, result.best, pick)
+    data |= {"stop_reason": result.stop_reason, "trials": len(result.trials)}
+    data |= {"spent": result.spent, "storage": str(result.storage)}
+    if options.get("progress", True) and given.on_terminal:
+        lines = []  # the display has just shown them
+    lines.append(field("storage", result.storage))
+    return Answer(data, lines, INTERRUPTED * interrupted)
+
+
+def objective(file: StudyFile) -> Callable[..., Any]:
+    """The function that workers call, with the files that it takes along."""
+    table, folder, problem = file.table, file.folder, file.problem
+    if ("function" in table) == ("command" in table):
+        raise ValueError(
+            'expected either function = "train.py:train" or command = ["./simulate"]; '
+            "for experiments by hand, use `raybo ask`"
+        )
+    if "function" in table:
+        for key in table.keys() & {"pattern", "env"}:
+            raise ValueError(f"{key}: goes with command, and not with function")
+        project = Project.pack(folder, table.get("files", ()), sources(table["function"], folder))
+        function = Function(table["function"], project)
+        return Objective(function, trial_passing(function.load(), problem))
+    if "data" in table:
+        raise ValueError("data: goes with function; give a program a file's name as an argument")
+    command = table["command"]
+    template = Template(command, table.get("env", {}), problem)
+    _check_program(command[0], file)
+    named = [folder / part for argument in command for part in argument.split("=", 1)]
+    for script in [path for path in named if path.suffix == ".py" and is_readable(path)]:
+        named += modules(script.parent)
+    project = Project.pack(folder, table.get("files", ()), named)
+    pattern = compile_pattern(table["pattern"]) if "pattern" in table else None
+    return Program(template, pattern, project, local_folder(file.storage), problem.steps)
+
+
+def _check_program(name: str, file: StudyFile) -> None:
+    """Find a missing program before Ray starts. On a cluster, only the workers need have it."""
+    cluster = file.table.get("address", os.environ.get("RAY_ADDRESS", "local")) != "local"
+    path, search = file.folder / name, file.table.get("env", {}).get("PATH")
+    if "{" in name or search is not None or shutil.which(path if "/" in name else name):
+        return
+    if is_readable(path) and "/" not in name:
+        raise ValueError(f"command: {name!r} is not on the PATH; did you mean './{name}'?")
+    if is_readable(path):
+        raise ValueError(f"command: can't run {name!r}; chmod +x it, or put its interpreter first")
+    if " " in name:
+        raise ValueError(
+            f"command: no program is called {name!r}; give each argument its own quotes"
+        )
+    if not cluster:
+        where = f"in {file.folder}" if "/" in name else "on the PATH"
+        raise ValueError(f"command: there is no {name!r} {where}")
