@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from raybo.acquisition.candidates import Acquisition, Candidates
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.space import Space
 from raybo.space.parameters import Array
 
@@ -66,10 +66,11 @@ def climb(heights: Callable[[Tensor], Tensor], space: Space, starts: Tensor) -> 
         found = minimize(loss, flat, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return snap(space, tensor(found.x).view(points.shape), points)
 
-    peaks = ascend(starts, space.ordered())
+    movable = space.movable(array(starts))
+    peaks = ascend(starts, movable)
     smooth = space.ordered(continuous=True)
     if 0 < smooth.sum() < space.ordered().sum():  # rounding moved the floats' optimum
-        peaks = ascend(peaks, smooth)
+        peaks = ascend(peaks, smooth * space.movable(array(peaks)))
     return peaks.where((heights(peaks) >= heights(starts))[:, None], starts)
 
 
@@ -91,7 +92,7 @@ def refine(
     count, width = candidates.points.shape[1:]
     tails = inner[..., width:]
     start = torch.cat([candidates.points, inner[..., :width]], 1)
-    position, movable = start, torch.ones_like(start) * tensor(space.ordered())
+    position, movable = start, tensor(space.movable(array(start)))
     if pinned is not None:
         movable[:, count:] *= ~pinned[..., None]
     least = start.new_zeros(width)

@@ -19,6 +19,7 @@ from raybo.model.isolation import tensor
 from raybo.model.kernels import add_positive, on_log_scale, with_prior
 from raybo.model.parametric import Expansion
 from raybo.model.posterior import Posterior, Prior, cholesky
+from raybo.model.summary import spread, summarise
 from raybo.space.parameters import Array
 
 _LEAST_NOISE = 1e-9
@@ -48,6 +49,11 @@ class Data:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def __getitem__(self, which: Tensor) -> "Data":
+        """The observations with these indices, which are in order."""
+        real = None if self.real is None else int((which < self.real).sum())
+        return Data(self.rows[which], self.values[which], self.known_noise[which], real)
 
     def noises(self, learned: Tensor) -> Tensor:
         return torch.where(self.known_noise.isnan(), learned, self.known_noise + _LEAST_NOISE)
@@ -203,7 +209,8 @@ class GP(gpytorch.models.ExactGP):
         return (-prior.log_prob(value(module)).sum() for module, prior, value in self._foreign)
 
     @torch.no_grad()
-    def posterior(self, data: Data, vectors: Array) -> Posterior:
+    def posterior(self, data: Data, vectors: Array, kept: Tensor | None = None) -> Posterior:
+        """Exact; or of the `kept` rows, with the others folded in."""
         shape = self._told_shape(data)
         if vectors.ndim == 1:
             self.load(vectors)
@@ -213,7 +220,15 @@ class GP(gpytorch.models.ExactGP):
             prior = replace(self._stacked(vectors, shape), samples=samples)
         noises = data.noises(prior.noise(data.rows))
         typical = float(noises[..., : data.real].median())
-        return Posterior.of(self._as_told(prior, data), typical, data.rows, data.values, noises)
+        given = self._as_told(prior, data), typical, data.rows, data.values, noises
+        return Posterior.of(*given) if kept is None else summarise(*given, kept)
+
+    @torch.no_grad()
+    def keep(self, data: Data, vector: Array, first: Tensor, size: int) -> Tensor:
+        """`size` rows that stand for all: `first`, and others where these tell least."""
+        self.load(vector)
+        prior = self._prior()
+        return spread(prior, data.rows, data.noises(prior.noise(data.rows)), first, size)
 
     def _sample(self, data: Data, vector: Array, shape: Tensor | None) -> Prior:
         self.load(vector)

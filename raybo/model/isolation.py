@@ -14,15 +14,20 @@ _BLAS = ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
-def isolated() -> Iterator[None]:
-    """One thread, on the CPU, with autograd available but off. All is restored afterwards."""
-    threads = torch.get_num_threads()
+def isolated(device: str = "cpu") -> Iterator[None]:
+    """One thread, on this device, with autograd available but off. All is restored afterwards."""
+    threads, where = torch.get_num_threads(), torch.device(device)
+    if where.type == "cuda" and (where.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"device: got {device!r}, but torch sees {torch.cuda.device_count()} GPUs here; "
+            'use device="cpu"'
+        )
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
-        stack.enter_context(torch.autocast("cpu", enabled=False))
-        if torch.get_default_device().type != "cpu":  # the context slows every operation
-            stack.enter_context(torch.device("cpu"))
+        stack.enter_context(torch.autocast(where.type, enabled=False))
+        if torch.get_default_device() != where:  # the context slows every operation
+            stack.enter_context(where)
         stack.callback(torch.set_num_threads, threads)
         torch.set_num_threads(1)
         stack.enter_context(_BLAS.limit(limits=1))
@@ -31,3 +36,8 @@ def isolated() -> Iterator[None]:
 
 def tensor(data: Any) -> Tensor:
     return torch.as_tensor(data, dtype=torch.float64)
+
+
+def array(data: Tensor) -> Any:
+    """For NumPy, from any device. On the CPU it shares the tensor's memory."""
+    return data.numpy(force=True)

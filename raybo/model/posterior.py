@@ -86,7 +86,7 @@ class Posterior:
     def variances(self, rows: Tensor) -> Tensor:
         """Of each belief, without noise. [..., D] -> [..., B]"""
         kernel, alone = self.prior.kernel, rows.unsqueeze(-2)
-        explained = self._solve(kernel(rows, self.rows)).square().sum(-1)
+        explained = self.whitened(rows).square().sum(-1)
         return self._last(kernel(alone, alone)[..., 0, 0] - explained).clamp_min(1e-14)
 
     def variance(self, rows: Tensor) -> Tensor:
@@ -99,8 +99,8 @@ class Posterior:
         left, right = (
             rows[(None,) * (max(left.dim(), right.dim()) - rows.dim())] for rows in (left, right)
         )
-        ours, theirs = (self._solve(self.prior.kernel(rows, self.rows)) for rows in (left, right))
-        return self._last(self.prior.kernel(left, right) - ours @ theirs.mT)
+        explained = self.whitened(left) @ self.whitened(right).mT
+        return self._last(self.prior.kernel(left, right) - explained)
 
     def noises(self, rows: Tensor) -> Tensor:
         """The variance of a future observation's noise. [..., D] -> [..., B]"""
@@ -153,9 +153,26 @@ class Posterior:
         """
         if count := len(self.prior.samples):
             surprises = surprises.T[torch.arange(count) % surprises.shape[1], :, None]
-        below = self._solve(self.prior.kernel(rows, self.rows))
+        return self._grown(rows, *self._border(rows, self.prior.noise(rows)), surprises)
+
+    def extended(self, rows: Tensor, values: Tensor, noises: Tensor) -> Self:
+        """The posterior once `rows` [p, D] come out at `values` [p], without a new factorisation."""
+        below, corner = self._border(rows, noises)
+        errors = values[:, None] - self.means(rows)
+        errors = errors.T[..., None] if self.prior.samples else errors
+        return self._grown(rows, below, corner, solve_triangular(corner, errors, upper=False))
+
+    def whitened(self, rows: Tensor) -> Tensor:
+        """L⁻¹ k(observed, row) for each row, whose products the prior covariance loses. [..., n]"""
+        return self._solve(self.prior.kernel(rows, self.rows))
+
+    def _border(self, rows: Tensor, noises: Tensor) -> tuple[Tensor, Tensor]:
+        """The two blocks that these rows add to L."""
+        below = self.whitened(rows)
         covariance = self.prior.kernel(rows, rows) - below @ below.mT
-        corner = cholesky(covariance + self.prior.noise(rows).diag_embed())
+        return below, cholesky(covariance + noises.diag_embed())
+
+    def _grown(self, rows: Tensor, below: Tensor, corner: Tensor, surprises: Tensor) -> Self:
         top = torch.cat([self.factor, torch.zeros_like(below.mT)], -1)
         factor = torch.cat([top, torch.cat([below, corner], -1)], -2)
         whitened = self.factor.mT @ self.weights

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from raybo.planner.history import History
-from raybo.planner.observations import broken_tasks, succeeded
+from raybo.planner.observations import broken_tasks
 from raybo.planner.problem import Problem
 from raybo.planner.validation import SOURCE
 from raybo.space import Space, Values
@@ -27,7 +27,7 @@ def started(history: History) -> list[Values]:
 
 def is_designing(problem: Problem, history: History) -> bool:
     """Whether the model still has too little to go on. The design takes a third at most."""
-    if sum(map(succeeded, history.records)) < 2:
+    if len(list(itertools.islice((r for r in history.records if r.succeeded), 2))) < 2:
         return True
     count = len(started(history))
     inputs = len(problem.decisions) + len(problem.environment) + len(problem.contexts)

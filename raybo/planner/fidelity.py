@@ -92,7 +92,7 @@ class FidelityChoice:
     def _resumable(self, closing: bool) -> list[Record]:
         if not self._can_start:
             return self.standings.contenders()
-        paused = list(filter(can_resume, self.history.records))
+        paused = list(filter(can_resume, self.outlook.followed))
         if closing:
             return [record for record in paused if self.problem.is_true(record.values)]
         return list(filter(self._is_ripe, paused))
@@ -133,7 +133,7 @@ class FidelityChoice:
         return Option(None, values, stop).job(values, self.costs, standings.spare, "recommendation")
 
     def _spent_on_truth(self) -> float:
-        if not (records := self.standings.records):
-            return 0.0
+        problem = self.problem
+        records = [r for r in self.history.records if r.succeeded and problem.is_true(r.values)]
         steps = np.array([record.step for record in records])
         return float(self.costs.prices([record.values for record in records], 0, steps).sum())

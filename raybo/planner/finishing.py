@@ -18,7 +18,7 @@ from raybo.model.isolation import tensor
 from raybo.planner.costs import Costs
 from raybo.planner.design import started
 from raybo.planner.history import History, Proposal, Record
-from raybo.planner.observations import broken_tasks, succeeded
+from raybo.planner.observations import broken_tasks
 from raybo.planner.options import Option, next_rung
 from raybo.planner.outlook import Outlook
 from raybo.planner.repeats import Repeats
@@ -148,8 +148,7 @@ class Finishing:
         for task in self._tasks:
             values = config | task
             records = self._trials.get(self.problem.key(values), [])
-            alive = [r for r in records if r.ended or can_go_on(r)]
-            alive = list(filter(succeeded, alive))
+            alive = [r for r in records if r.succeeded and (r.ended or can_go_on(r))]
             if alive or self.problem.key(values) in self._running:
                 debts.append(self._rest(values, max(alive, key=lambda r: r.step, default=None)))
             elif any(record.state != "stopped" or record.error for record in records):
@@ -171,7 +170,7 @@ class Finishing:
         """The trial of a context that is expected to end best."""
         outlook, key = self.outlook, self.problem.contexts.key
         alive = (r for r in self.history.records if r.ended or can_go_on(r))
-        records = [r for r in alive if succeeded(r) and key(r.values) == key(task)]
+        records = [r for r in alive if r.succeeded and key(r.values) == key(task)]
         if records:
             runs = np.array([record.id for record in records])
             rows = outlook.layout.rows([r.values for r in records], self.problem.steps, runs)
@@ -218,7 +217,7 @@ class Finishing:
         """By EI over the context's own trials: Pearce et al. 2020, section 5.2."""
         outlook, key = self.outlook.within(task), self.problem.contexts.key
         posterior = outlook.belief.posterior
-        own = [r for r in self.history.records if succeeded(r) and key(r.values) == key(task)]
+        own = [r for r in self.history.records if r.succeeded and key(r.values) == key(task)]
         points = tensor(
             outlook.space.encode([r.values for r in own if self.problem.is_true(r.values)])
         )

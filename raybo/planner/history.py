@@ -1,8 +1,11 @@
 """An immutable view of a study, and the jobs proposed from it."""
 
 import math
-from collections.abc import Mapping
+import operator
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import compress
 from typing import Any, Literal, Self
 
 from raybo.space import Values
@@ -17,6 +20,11 @@ def as_metric(stored: Any) -> float | None:
     """A stored metric as a number, if it is one. JSON has only words for those not finite."""
     number = isinstance(stored, int | float) or stored in ("NaN", "Infinity", "-Infinity")
     return float(stored) if number else None
+
+
+def rounded(values: Values) -> tuple[float, ...]:
+    """Equal for equal trials, though a float does not always survive the trip to the cube."""
+    return tuple(float(f"{values[name]:.12g}") for name in sorted(values))
 
 
 @dataclass(frozen=True)
@@ -72,10 +80,19 @@ class Record:
         """Whether it has gone as far as its configuration ever would."""
         return self.state == "completed" or self.quit
 
-    @property
+    @cached_property
     def step(self) -> int:
         """The last step with a result."""
         return max(self.results, default=0)
+
+    @cached_property
+    def succeeded(self) -> bool:
+        """Whether it has a result that the model can use."""
+        return any(result.usable for result in self.results.values())
+
+    @cached_property
+    def key(self) -> tuple[float, ...]:
+        return rounded(self.values)
 
     def running_best(self, sign: float) -> dict[int, Result]:
         """The best usable result so far, at each step that has one."""
@@ -90,14 +107,19 @@ class Record:
 
     def score(self, sign: float, step: int) -> float:
         """Its best by `step`, where more is better; minus infinity if it has none."""
-        best = [result for at, result in self.running_best(sign).items() if at <= step]
-        return sign * best[-1].value if best else -math.inf
+        told = (sign * r.value for at, r in self.results.items() if at <= step and r.usable)
+        return max(told, default=-math.inf)
 
     def measured(self, name: str, step: float = math.inf) -> float | None:
         """A metric's last number up to `step`, or else its first after. It may not be finite."""
         told = {at: as_metric((r.metrics or {}).get(name)) for at, r in self.results.items()}
         steps = [at for at, number in told.items() if number is not None]
         return told[max(steps, key=lambda at: at if at <= step else -at)] if steps else None
+
+
+def changed(before: Sequence[Record], after: Sequence[Record]) -> list[Record]:
+    """The records that are new or were replaced. Any change replaces a record, so this is quick."""
+    return [*compress(after, map(operator.is_not, before, after)), *after[len(before) :]]
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ The kernel over steps can make a first step count for little, but never for the 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 
 from scipy.stats import kendalltau
 
@@ -13,8 +14,10 @@ from raybo.planner.costs import Costs
 from raybo.planner.history import History, Record
 from raybo.planner.problem import Problem
 from raybo.planner.standings import can_resume
+from raybo.space import Values
 
 _ENOUGH = 5
+_LATEST = 100
 _SUSPICIOUS = 3
 _REVERSED = -0.7
 _SIGNIFICANT = 0.01
@@ -26,8 +29,9 @@ def is_long(problem: Problem, step: int) -> bool:
 
 def _are_reversed(problem: Problem, records: Sequence[Record], count: int, p: float) -> bool:
     """Whether the `count` or more longest trials have all but reversed their first order."""
-    long = [r for r in records if is_long(problem, r.step) and problem.is_true(r.values)]
-    traces = [trace for r in long if len(trace := r.running_best(problem.sign)) > 1]
+    long = (r for r in records[::-1] if is_long(problem, r.step) and problem.is_true(r.values))
+    latest = islice(long, _LATEST)
+    traces = [trace for r in latest if len(trace := r.running_best(problem.sign)) > 1]
     if len(traces) < count:
         return False
     step = sorted(map(max, traces))[-count]
@@ -66,15 +70,22 @@ def without_steps(problem: Problem) -> Problem:
 
 def endings(problem: Problem, history: History, costs: Costs | None) -> History:
     """The history with one result for each trial that has ended, and limits counted in trials."""
+
+    def bare(values: Values) -> Values:
+        return {name: values[name] for name in problem.decisions.parameters}
+
     records: list[Record] = []
     for record in history.records:
         if record.state in ("completed", "failed") and problem.is_true(record.values):
             best = record.running_best(problem.sign)
             metrics = {limit.name: record.measured(limit.name) for limit in problem.limits}
             results = {1: replace(best[max(best)], metrics=metrics)} if best else {}
-            records.append(Record(len(records), record.values, record.state, results))
-    pending = [replace(job, trial=None) for job in history.pending if job.stop == problem.steps]
-    whole = costs.price(records[-1].values, 0, problem.steps) if costs and records else 1.0
+            records.append(Record(len(records), bare(record.values), record.state, results))
+    ending = (job for job in history.pending if job.stop == problem.steps)
+    pending = [replace(job, trial=None, values=bare(job.values)) for job in ending]
+    whole = 1.0
+    if costs and records:
+        whole = costs.price(records[-1].values | problem.real, 0, problem.steps)
     left = min(history.trials_left, history.budget_left / whole)
     return History(
         records=tuple(records),

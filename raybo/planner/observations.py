@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -23,21 +23,16 @@ _BROKEN_TASK = 3
 _FAILURE_NOISE = 0.25
 
 
-def succeeded(record: Record) -> bool:
-    """Whether the trial has a result that the model can use."""
-    return any(result.usable for result in record.results.values())
-
-
 def failures(records: Sequence[Record]) -> list[Record]:
     """Trials that ended with nothing to show.
 
     A long run of them before any success was a bug in the user's code, not in the configurations.
     """
-    first = next((record.id for record in records if succeeded(record)), len(records))
+    first = next((record.id for record in records if record.succeeded), len(records))
     return [
         record
         for record in records[first if first >= _BROKEN_START else 0 :]
-        if (record.state == "failed" or record.results) and not succeeded(record)
+        if (record.state == "failed" or record.results) and not record.succeeded
     ]
 
 
@@ -52,21 +47,25 @@ def broken_tasks(problem: Problem, records: Sequence[Record]) -> set[tuple[str, 
             failed = Counter(r.values[name] for r in records if r.state == "failed")
             enough = max(_BROKEN_TASK, len(records) / 20)
             never = {raw for raw, count in failed.items() if count >= enough}
-            never -= {record.values[name] for record in records if succeeded(record)}
+            never -= {record.values[name] for record in records if record.succeeded}
             broken |= {(name, raw) for raw in never if len(never) < parameter.size}
     return broken
 
 
-def standardised_metric(numbers: Array, metric: Metric) -> tuple[Array, list[float]]:
-    """The numbers as their model fits them, and the least and the most that they may then be."""
+def metric_scale(numbers: Array, metric: Metric) -> tuple[Callable[[Array], Array], list[float]]:
+    """From such numbers to what their model fits, and the least and the most that this may be."""
     # The warp tempers the low half, so that is turned towards the side that fails.
     sign = 1.0 if metric.at_most is None else -1.0
-    numbers, ends = sign * numbers, sign * np.array(bounds(metric))
-    finite = [number for number in (*numbers, *ends) if abs(number) < DIVERGED]
+    ends = sign * np.array(bounds(metric))
+    finite = [number for number in (*(sign * numbers), *ends) if abs(number) < DIVERGED]
     beyond = np.ptp(finite) / 2 or 1.0
-    numbers = np.nan_to_num(numbers, nan=-DIVERGED).clip(min(finite) - beyond, max(finite) + beyond)
-    warp = Warp.for_values(numbers)
-    return warp(numbers), sorted(warp(ends).tolist())
+    least, most = min(finite) - beyond, max(finite) + beyond
+
+    def tamed(numbers: Array) -> Array:
+        return np.nan_to_num(sign * numbers, nan=-DIVERGED).clip(least, most)
+
+    warp = Warp.for_values(tamed(numbers))
+    return lambda numbers: warp(tamed(numbers)), sorted(warp(ends).tolist())
 
 
 def retained_steps(last: int, count: int) -> list[int]:
@@ -90,23 +89,30 @@ def observations(layout: Layout, record: Record) -> Iterator[Observation]:
         yield Observation(record.id, record.values | at, step, result)
 
 
+def scores(problem: Problem, seen: Sequence[Observation]) -> Array:
+    """The told values, where more is better."""
+    return problem.sign * np.array([o.result.value for o in seen])
+
+
+def warp_for(layout: Layout, told: Array) -> Warp:
+    if layout.stepped and not layout.problem.environment:
+        return Warp.for_curves(told)
+    return Warp.for_averages(told) if layout.problem.conditional else Warp.for_values(told)
+
+
 def training_data(
-    layout: Layout, seen: Sequence[Observation], failed: Sequence[Record]
-) -> tuple[Data, Warp]:
+    layout: Layout, seen: Sequence[Observation], failed: Sequence[Record], warp: Warp
+) -> Data:
     """A failure stands in as a noisy poor value, which real results nearby outweigh."""
     problem = layout.problem
-    told = problem.sign * np.array([o.result.value for o in seen])
-    if layout.stepped and not problem.environment:
-        warp = Warp.for_curves(told)
-    else:
-        warp = Warp.for_averages(told) if problem.conditional else Warp.for_values(told)
+    told = scores(problem, seen)
     declared = problem.known_noise
     known = [declared if o.result.noise is None else o.result.noise for o in seen]
     values, noise = warp(told), warp.spread(told, np.array(known, dtype=float)) ** 2
-    poor = min(np.quantile(values, 0.1), -1.0)
+    poor = min(np.quantile(warp.warped, 0.1), -1.0)
     steps, runs = np.array([o.step for o in seen]), np.array([o.run for o in seen])
     rows = layout.rows([o.values for o in seen], steps, runs)
-    if problem.gradients:
+    if problem.gradients and seen:
         derived, slopes = derivative_rows(layout, seen, rows, warp)
         rows, values = torch.cat([rows, derived]), np.append(values, slopes)
         noise = np.append(noise, [0.0 if declared == 0 else math.nan] * len(slopes))
@@ -115,4 +121,4 @@ def training_data(
         rows = torch.cat([rows, layout.rows([r.values for r in failed], problem.steps, runs)])
         values = np.append(values, [poor] * len(failed))
         noise = np.append(noise, [_FAILURE_NOISE] * len(failed))
-    return Data(rows, tensor(values), tensor(noise), len(seen)), warp
+    return Data(rows, tensor(values), tensor(noise), len(seen))

@@ -1,7 +1,7 @@
 """One decision's view of the model: where the best is, what is pending, and what to try."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,13 +15,14 @@ from raybo.model.isolation import tensor
 from raybo.model.posterior import Posterior
 from raybo.planner.belief import Belief
 from raybo.planner.design import started
-from raybo.planner.history import Estimate, History
+from raybo.planner.history import Estimate, History, Record
 from raybo.planner.layout import Layout
 from raybo.space import Values
 from raybo.space.parameters import Array
 
 _FANTASIES = 8
 _PEAK_STARTS = 4
+_RUNNING_RIVALS = 32
 _LIKELY = math.log(0.5)
 _SURE = math.log(0.9)
 _DEMOTION = 1e3
@@ -59,6 +60,17 @@ class Outlook:
     def within(self, context: Values) -> "Outlook":
         tail = self.layout.target_in(context)
         return Outlook(self.layout, self.belief, self.history, self.rng, tail)
+
+    @cached_property
+    def followed(self) -> Sequence[Record]:
+        """The trials that the model knows one by one: all, unless the study is large."""
+        records, focus = self.history.records, self.belief.focus
+        return records if focus is None else [records[trial] for trial in sorted(focus)]
+
+    @cached_property
+    def grain(self) -> float:
+        """The least distance from the peak that is worth looking at."""
+        return 0.003
 
     @cached_property
     def floor(self) -> float:
@@ -216,7 +228,10 @@ class Outlook:
         near = self.scatter(self.peak[None], 24, 0.003, 0.1)
         rivals = torch.cat([self.peak[None], self._ranked[:24], self.tried[:8], near])
         rivals = rivals[self.predict(rivals) > -_DEMOTION / 2] if self.belief.success else rivals
-        rivals = torch.cat([rivals, self.peak[None], self.pending[:, : self.space.width]])
+        running = self.pending[:, : self.space.width]
+        if len(running) > _RUNNING_RIVALS:
+            running = self.by_promise(running)[:_RUNNING_RIVALS]
+        rivals = torch.cat([rivals, self.peak[None], running])
         peaks = self.peak[None]
         if posterior.beliefs > 1 and not self.belief.limits:
             starts = rivals[posterior.means(join(rivals, tail)).argmax(0)]

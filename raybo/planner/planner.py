@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from raybo.acquisition.candidates import join
 from raybo.model.isolation import isolated
+from raybo.planner.batch import MOST_JOINT, improve_jointly, improves_jointly, propose_points
 from raybo.planner.belief import Modeller
 from raybo.planner.costs import Costs
 from raybo.planner.design import Starts, is_designing, started, untried_spread
@@ -20,8 +21,9 @@ from raybo.planner.options import Option, draw_controls, next_rung
 from raybo.planner.outlook import Outlook
 from raybo.planner.problem import Problem
 from raybo.planner.related import propose_task
-from raybo.planner.single import improve_jointly, improves_jointly, propose_point
+from raybo.planner.single import propose_point
 from raybo.planner.standings import Standings, can_resume
+from raybo.planner.traits import screens_once
 from raybo.space import Values
 
 
@@ -53,12 +55,17 @@ class Planner:
                         outlook = outlook.after(ahead)
                     elif belief := self.modeller.belief(history.records):
                         outlook = Outlook(self.layout, belief, ahead, rng)
+                    if outlook and count > 1 and screens_once(self.problem):
+                        batch = propose_points(outlook, costs, count - len(jobs))
+                        if batch:
+                            jobs, ahead = jobs + batch, reduce(History.assume, batch, ahead)
+                            continue
                     job = self._with_model(outlook, ahead, costs, rng, alone=count == 1)
                 if job is None:
                     break
                 jobs.append(job)
                 ahead = ahead.assume(job)
-            if outlook and count > 1 and improves_jointly(self.problem):
+            if outlook and 1 < count <= MOST_JOINT and improves_jointly(self.problem):
                 return improve_jointly(outlook.after(history), costs, jobs)
         return jobs
 

@@ -43,8 +43,8 @@ class PointSearch:
         self.outlook, self.costs = outlook, costs
         self.layout, self.problem = outlook.layout, outlook.problem
 
-    def best(self, paused: Sequence[Record] = (), *, polish: bool = True) -> Iterator[Point]:
-        """New trials, and `paused` ones by what is left of them; the best first."""
+    def ranked(self, *, polish: bool = True) -> tuple[Acquisition, Candidates, Tensor]:
+        """New trials, the best first, and their log worth per cost."""
         outlook, problem, rule = self.outlook, self.problem, RULES[self.problem.rule]
         if problem.contexts:
             assert rule.in_contexts
@@ -52,13 +52,18 @@ class PointSearch:
             candidates, acquisition = self._around(plan), rule.in_contexts(outlook, plan)
         else:
             points = torch.cat([outlook.pool, outlook.peak[None], outlook.tried[:4]])
-            candidates = self._at(points)
+            candidates = self.at(points)
             acquisition = rule.alone(outlook, candidates)
         if problem.environment or problem.sources or problem.one_direction:
             candidates = self._shortlist(acquisition, candidates)
         costly = problem.contexts or problem.gradients or outlook.posterior.beliefs > 8
         starts = polish * (_COSTLY_STARTS if costly else _STARTS)
-        new, _, worth = outlook.rank(acquisition, candidates, self._prices, starts)
+        new, _, worth = outlook.rank(acquisition, candidates, self.prices, starts)
+        return acquisition, new, worth
+
+    def best(self, paused: Sequence[Record] = (), *, polish: bool = True) -> Iterator[Point]:
+        """New trials, and `paused` ones by what is left of them; the best first."""
+        acquisition, new, worth = self.ranked(polish=polish)
         records: list[Record] = []
         if paused:
             records, more = self._rank_paused(acquisition, paused)
@@ -79,7 +84,7 @@ class PointSearch:
             theta = tail[layout.direction].tolist() if self.problem.one_direction else ()
             yield Point(values, dict(zip(self.problem.gradients, theta, strict=False)))
 
-    def _at(self, points: Tensor, contexts: Tensor | None = None) -> Candidates:
+    def at(self, points: Tensor, contexts: Tensor | None = None) -> Candidates:
         """The configurations [C, W], with whatever else a trial needs drawn at random."""
         layout, problem, rng, count = self.layout, self.problem, self.outlook.rng, len(points)
         tails = layout.target.repeat(count, 1)
@@ -105,20 +110,20 @@ class PointSearch:
         peaks = plan.peaks[outlook.rng.integers(len(plan.peaks), size=_IN_CONTEXTS)]
         near = outlook.jitter(peaks[:, :width], 0.02, 0.3)
         anywhere = torch.cat([outlook.uniform(_IN_CONTEXTS), outlook.tried[:1]])
-        return self._at(near, peaks[:, width:][:, self.layout.context]) + self._at(anywhere)
+        return self.at(near, peaks[:, width:][:, self.layout.context]) + self.at(anywhere)
 
     def _shortlist(self, acquisition: Acquisition, candidates: Candidates) -> Candidates:
         """The best so far, and their configurations and the leaders' again with other draws."""
         outlook = self.outlook
-        ranked = outlook.rank(acquisition, candidates, self._prices)[0]
+        ranked = outlook.rank(acquisition, candidates, self.prices)[0]
         points, contexts = ranked.points[:4, 0], None
         if self.problem.contexts:
             contexts = ranked.own[:4, 0, self.layout.context].repeat(_REDRAWS, 1)
         else:
             points = torch.cat([points, outlook.peak[None], outlook.tried[:1]])
-        return ranked[: 4 * _REDRAWS] + self._at(points.repeat(_REDRAWS, 1), contexts)
+        return ranked[: 4 * _REDRAWS] + self.at(points.repeat(_REDRAWS, 1), contexts)
 
-    def _prices(self, candidates: Candidates, _: list[int]) -> Array:
+    def prices(self, candidates: Candidates, _: object = None) -> Array:
         problem, count = self.problem, len(candidates)
         if problem.sources:
             costs = np.array(list(problem.sources.values()), dtype=float)[self.layout.sources]

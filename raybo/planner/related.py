@@ -22,7 +22,7 @@ def propose_task(outlook: Outlook, costs: Costs) -> Proposal | None:
     problem, history, stepped = outlook.problem, outlook.history, outlook.layout.stepped
     repeats = Repeats(problem, history, outlook.belief.posterior.noise)
     finishing = Finishing(outlook, costs, repeats)
-    paused = list(filter(can_resume, history.records))
+    paused = list(filter(can_resume, outlook.followed)) or list(filter(can_resume, history.records))
 
     first, again = itertools.tee(PointSearch(outlook, costs).best(paused))
     if paused and _has_begun_too_many(outlook):

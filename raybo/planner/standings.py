@@ -10,7 +10,6 @@ import torch
 from raybo.acquisition.candidates import Target, join
 from raybo.planner.costs import Costs
 from raybo.planner.history import History, Record
-from raybo.planner.observations import succeeded
 from raybo.planner.outlook import Outlook
 
 RIPE_SHARE = 0.1
@@ -42,7 +41,7 @@ class Standings:
     def __init__(self, outlook: Outlook, costs: Costs) -> None:
         self.outlook, self.costs = outlook, costs
         problem = outlook.problem
-        records = [r for r in outlook.history.records if succeeded(r) and problem.is_true(r.values)]
+        records = [r for r in outlook.followed if r.succeeded and problem.is_true(r.values)]
         records = [record for record in records if problem.is_feasible([record]) is not False]
         runs = np.array([record.id for record in records])
         rows = outlook.layout.rows([record.values for record in records], problem.steps, runs)

@@ -80,7 +80,7 @@ class Dispatcher:
 
     def join(self, worker: int) -> None:
         self.seats[worker] = Seat()
-        self._lookahead.workers = len(self.seats)
+        self._lookahead.resize(len(self.seats))
 
     def dispatch(self) -> None:
         """Start jobs for the workers that wait, as far as plans are ready."""
@@ -213,7 +213,7 @@ class Dispatcher:
         seat.gone, seat.next = True, None
         seat.wake.set()
         self._vacate(seat)
-        self._lookahead.workers = max(len(self.seats), 1)
+        self._lookahead.resize(max(len(self.seats), 1))
         self._lookahead.refresh()
         self.dispatch()
 

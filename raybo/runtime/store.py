@@ -11,6 +11,9 @@ from raybo.runtime.messages import Checkpoint
 from raybo.study.engine import Engine, StaleJobError
 from raybo.study.views import Job
 
+_RIVALS = 128
+"""How many of the latest trials one is compared with, before its checkpoint is deleted."""
+
 
 class Store:
     """A checkpoint exists once the database names it. Files that it doesn't name are debris."""
@@ -47,9 +50,11 @@ class Store:
 
         `in_use` has the trial and first step of each call that is running the user's function.
         """
-        records = self._engine.records()
-        saved = {(record.id, step) for record in records for step in record.checkpoints}
-        latest = {record.id: max(record.checkpoints) for record in records if record.checkpoints}
+        with self._engine.journal.reading() as ledger:
+            records = {trial: ledger.records[trial] for trial in sorted(ledger.saved)}
+            rivals = ledger.records[-_RIVALS:]
+        saved = {(trial, step) for trial, record in records.items() for step in record.checkpoints}
+        latest = {trial: max(record.checkpoints) for trial, record in records.items()}
         if len(saved) == len(latest) <= self._cap:
             return
         needed: set[tuple[int, int | None]] = set(in_use)
@@ -70,7 +75,7 @@ class Store:
             and records[trial].state not in ("running", "waiting")
         ]
         sign = self._engine.problem.sign
-        for record in by_promise(spare, records, sign)[: len(kept) - self._cap]:
+        for record in by_promise(spare, rivals, sign)[: len(kept) - self._cap]:
             if record.state == "paused":
                 self._engine.stop(record.id)
             self.drop(record.id, latest[record.id])
@@ -84,19 +89,17 @@ class Store:
                 files.remove(folder)
 
 
-def by_promise(spare: Sequence[Record], records: Sequence[Record], sign: float) -> list[Record]:
+def by_promise(spare: Sequence[Record], rivals: Sequence[Record], sign: float) -> list[Record]:
     """Ended trials and then paused ones, each from the least promising up.
 
-    A trial's promise is the share of all trials that it matches or beats by its own last step,
+    A trial's promise is the share of its rivals that it matches or beats by its own last step,
     so that a young trial is not measured against the later steps of old ones.
     """
-    steps = {record.step for record in spare}
-    rivals = {step: [record.score(sign, step) for record in records] for step in steps}
+    scores = {step: [r.score(sign, step) for r in rivals] for step in {r.step for r in spare}}
 
-    def promise(record: Record) -> tuple[bool, float, int]:
-        scores = rivals[record.step]
-        known = [score for score in scores if score > -math.inf] or [math.inf]
-        share = fmean(scores[record.id] >= score for score in known)
-        return record.state == "paused", share, record.step
+    def promise(record: Record) -> tuple[bool, float, int, float]:
+        own = record.score(sign, record.step)
+        known = [score for score in scores[record.step] if score > -math.inf] or [math.inf]
+        return record.state == "paused", fmean(own >= score for score in known), record.step, own
 
     return sorted(spare, key=promise)

@@ -8,19 +8,22 @@ from raybo.planner.problem import Problem
 from raybo.study.ledger import JobRecord, Ledger
 
 
-def history(problem: Problem, ledger: Ledger, horizon: float = math.inf) -> History:
+def limits(problem: Problem, ledger: Ledger) -> History:
+    """What is pending and what is left, without the past, whose copy grows with the study."""
     pending = [job.proposal for job in ledger.running.values()]
     pending += [retry_of(problem, ledger, job) for job in ledger.waiting.values()]
     reserved = ledger.charged + sum(work.cost for work in pending)
     return History(
-        records=tuple(ledger.records),
         pending=tuple(pending),
-        reasons=tuple(job.proposal.reason for job in ledger.jobs),
         trials_left=(problem.max_trials or math.inf) - ledger.asked_trials,
         budget_left=(problem.budget or math.inf) - reserved,
         spent=reserved,
-        horizon=horizon,
     )
+
+
+def history(problem: Problem, ledger: Ledger, horizon: float = math.inf) -> History:
+    records, reasons = tuple(ledger.records), tuple(ledger.reasons)
+    return replace(limits(problem, ledger), records=records, reasons=reasons, horizon=horizon)
 
 
 def retry_of(problem: Problem, ledger: Ledger, job: JobRecord) -> Proposal:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from raybo.planner.history import Record
+from raybo.planner.history import Record, changed
 from raybo.planner.problem import Problem
 from raybo.study.views import CHECKPOINTS, Best
 
@@ -16,32 +16,84 @@ Repeats: TypeAlias = dict[Key, list[Record]]
 """The trials of one configuration that have reached a step, by their environment."""
 
 
-def best_views(problem: Problem, records: Sequence[Record], folder: Path | None) -> dict[Key, Best]:
-    """In each context: the best feasible step of the real task, over repeats and environments."""
-    groups: dict[tuple[Key, Key, int], Repeats] = defaultdict(lambda: defaultdict(list))
-    constrained = bool(problem.constraints)
+class _Entry(NamedTuple):
+    """One configuration's best feasible step, over repeats and environments."""
+
+    rank: tuple[float, int]
+    """More is better; of equal values, the earlier trial's."""
+    value: float
+    step: int
+    trials: list[Record]
+
+
+class Leaderboard:
+    """The best in each context. Only configurations whose trials have changed are scored again."""
+
+    def __init__(self, problem: Problem, folder: Path | None) -> None:
+        self._problem, self._folder = problem, folder
+        self._records: Sequence[Record] = ()
+        self._trials: dict[tuple[Key, Key], set[int]] = defaultdict(set)
+        self._entries: dict[Key, dict[Key, _Entry]] = defaultdict(dict)
+        self._leaders: dict[Key, _Entry] = {}
+
+    def bests(self, records: Sequence[Record]) -> dict[Key, Best]:
+        problem, moved = self._problem, {}
+        for record in changed(self._records, records):
+            if problem.is_true(record.values):
+                key = problem.contexts.key(record.values), problem.decisions.key(record.values)
+                self._trials[key].add(record.id)
+                moved[key] = None
+        self._records = records
+        for context, config in moved:
+            trials = [records[trial] for trial in sorted(self._trials[context, config])]
+            self._enter(context, config, _score(problem, trials))
+        # Made afresh, since a caller may change the configuration that it is given.
+        return {context: self._view(entry) for context, entry in self._leaders.items()}
+
+    def _enter(self, context: Key, config: Key, entry: _Entry | None) -> None:
+        entries, leader = self._entries[context], self._leaders.get(context)
+        was = entries.pop(config, None)
+        if entry is not None:
+            entries[config] = entry
+        if entry is not None and (leader is None or entry.rank >= leader.rank):
+            self._leaders[context] = entry
+        elif was is leader and entries:
+            self._leaders[context] = max(entries.values(), key=lambda entry: entry.rank)
+        elif not entries:
+            self._leaders.pop(context, None)
+
+    def _view(self, entry: _Entry) -> Best:
+        problem, step, folder = self._problem, entry.step, self._folder
+        record = max(
+            entry.trials, key=lambda r: (bool(r.checkpoints), problem.sign * r.results[step].value)
+        )
+        saved = step if step in record.checkpoints else max(record.checkpoints, default=None)
+        path = folder / CHECKPOINTS / record.checkpoints[saved] if folder and saved else None
+        config = problem.config(record.values)
+        config = {name: part for name, part in config.items() if name not in problem.average_over}
+        return Best(config, entry.value, step, record.id, path, saved)
+
+
+def _score(problem: Problem, records: Sequence[Record]) -> _Entry | None:
+    steps: dict[int, Repeats] = defaultdict(lambda: defaultdict(list))
     for record in records:
-        if problem.is_true(values := record.values):
-            key = problem.contexts.key(values), problem.decisions.key(values)
-            environment = problem.environment.key(values)
-            if record.quit and record.results and problem.environment:  # folds quit at odd steps
-                later = range(record.step + 1, problem.steps + 1)
-                held = dict.fromkeys(later, record.results[record.step])
-                record = replace(record, results={**record.results, **held})
-            for step, result in record.results.items():
-                if result.usable:
-                    groups[*key, step][environment].append(record)
-    leaders: dict[Key, tuple[float, int, list[Record]]] = {}
-    for (context, _, step), repeats in groups.items():
+        environment = problem.environment.key(record.values)
+        if record.quit and record.results and problem.environment:  # folds quit at odd steps
+            later = range(record.step + 1, problem.steps + 1)
+            held = dict.fromkeys(later, record.results[record.step])
+            record = replace(record, results={**record.results, **held})
+        for step, result in record.results.items():
+            if result.usable:
+                steps[step][environment].append(record)
+    best = None
+    for step, repeats in steps.items():
         value = _average(problem, repeats, step)
-        if value is None or (
-            context in leaders and problem.sign * (value - leaders[context][0]) <= 0
-        ):
+        if value is None or (best and problem.sign * (value - best.value) <= 0):
             continue
         trials = [record for group in repeats.values() for record in group]
-        if not constrained or problem.is_feasible(trials, step):
-            leaders[context] = value, step, trials
-    return {context: _view(problem, *leader, folder) for context, leader in leaders.items()}
+        if not problem.constraints or problem.is_feasible(trials, step):
+            best = _Entry((problem.sign * value, -trials[0].id), value, step, trials)
+    return best
 
 
 def _average(problem: Problem, repeats: Repeats, step: int) -> float | None:
@@ -53,14 +105,3 @@ def _average(problem: Problem, repeats: Repeats, step: int) -> float | None:
     if not all(group for group, _ in groups):
         return None
     return sum(p * fmean(r.results[step].value for r in group or ()) for group, p in groups)
-
-
-def _view(
-    problem: Problem, value: float, step: int, trials: list[Record], folder: Path | None
-) -> Best:
-    record = max(trials, key=lambda r: (bool(r.checkpoints), problem.sign * r.results[step].value))
-    saved = step if step in record.checkpoints else max(record.checkpoints, default=None)
-    path = folder / CHECKPOINTS / record.checkpoints[saved] if folder and saved else None
-    config = problem.config(record.values)
-    config = {name: entry for name, entry in config.items() if name not in problem.average_over}
-    return Best(config, value, step, record.id, path, saved)

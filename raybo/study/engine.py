@@ -19,7 +19,7 @@ from raybo.planner.checks import check_count
 from raybo.planner.history import History, Proposal, Record, State
 from raybo.planner.problem import Plans, Problem
 from raybo.study import accounts
-from raybo.study.best import best_views
+from raybo.study.best import Leaderboard
 from raybo.study.journal import Journal
 from raybo.study.ledger import JobRecord, Ledger
 from raybo.study.told import as_lower, as_value, check_limits_told, checked_details, is_repeat
@@ -42,6 +42,7 @@ class Engine:
         self.folder = folder
         self.journal = Journal(problem, folder, image)
         self._planning = threading.Lock()
+        self._leaderboard = Leaderboard(problem, folder)
 
     @cached_property
     def _planner(self) -> Plans:
@@ -82,7 +83,7 @@ class Engine:
     def start(self, proposal: Proposal, *, held: bool = False) -> Job | None:
         """Commit to a proposal; None if the study has moved on and it no longer fits."""
         with self.journal.writing(sync=not held) as ledger:
-            history = accounts.history(self.problem, ledger)
+            history = accounts.limits(self.problem, ledger)
             if proposal.trial is None:
                 fits = history.trials_left > 0
             else:
@@ -95,6 +96,9 @@ class Engine:
 
     def retry(self, *, held: bool = False) -> Job | None:
         """Restart a trial whose job was interrupted, if there is one. These come before plans."""
+        with self.journal.reading() as ledger:
+            if not ledger.waiting:  # as is usual, and then no write lock is needed
+                return None
         with self.journal.writing(sync=not held) as ledger:
             last = next(iter(ledger.waiting.values()), None)
             if last is None:
@@ -122,7 +126,7 @@ class Engine:
             if job.outcome is not None or not job.proposal.stop < stop <= self.problem.steps:
                 return False
             cost = accounts.extended_cost(self.problem, job, stop)
-            if not accounts.history(self.problem, ledger).affords(cost - job.proposal.cost):
+            if not accounts.limits(self.problem, ledger).affords(cost - job.proposal.cost):
                 return False
             self.journal.append("extend", job=job.id, stop=stop, cost=cost)
             return True
@@ -322,7 +326,8 @@ class Engine:
 
     def bests(self) -> dict[tuple[float, ...], Best]:
         """The best result in each context that has one, by its key; without contexts that is ()."""
-        return best_views(self.problem, self.records(), self.folder)
+        with self.journal.reading() as ledger:
+            return self._leaderboard.bests(tuple(ledger.records))
 
     def best_in(self, context: Mapping[str, Any]) -> Best | None:
         return self.bests().get(self.problem.contexts.key(self.problem.context_values(context)))

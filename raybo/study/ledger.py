@@ -23,21 +23,18 @@ class JobRecord:
     told: dict[int, float] = field(default_factory=dict)
     seconds: dict[int, float] = field(default_factory=dict)
     outcome: str | None = None
+    elapsed: float = 0.0
+    """Its seconds at its last result."""
+    step: int = field(init=False)
+    """The last step that it ran."""
 
-    @property
-    def step(self) -> int:
-        """The last step that it ran."""
-        return max(self.told, default=self.proposal.start)
+    def __post_init__(self) -> None:
+        self.step = self.proposal.start
 
     @property
     def reached(self) -> int:
         """The last step that it, or an interrupted job before it, ran."""
         return max(self.paid, self.step)
-
-    @property
-    def elapsed(self) -> float:
-        """Its seconds at its last result."""
-        return max(self.seconds.values(), default=0.0)
 
 
 class Ledger:
@@ -47,11 +44,14 @@ class Ledger:
         self.seq = 0
         self.records: list[Record] = []
         self.jobs: list[JobRecord] = []
+        self.reasons: list[str] = []
         self.running: dict[int, JobRecord] = {}
         self.waiting: dict[int, JobRecord] = {}
         """Each waiting trial's interrupted job."""
         self.files: dict[str, dict[str, int]] = {}
         """Each checkpoint's files and their sizes, by its name."""
+        self.saved: set[int] = set()
+        """The trials that have a checkpoint."""
         self.asked_trials = 0
         self.charged = 0.0
         self.steps_redone = 0
@@ -76,6 +76,7 @@ class Ledger:
         work = Proposal(trial, self.records[trial].values, **proposal)
         job = JobRecord(len(self.jobs), trial, work, held, paid, _moment)
         self.jobs.append(job)
+        self.reasons.append(work.reason)
         self.running[job.id] = job
 
     def _on_extend(self, _moment: float, *, job: int, stop: int, cost: float) -> None:
@@ -98,6 +99,7 @@ class Ledger:
             return
         self.steps_redone += max(min(step, work.paid) - work.step, 0)
         work.told[step], work.seconds[step] = result.value, seconds
+        work.step, work.elapsed = max(work.step, step), max(work.elapsed, seconds)
         self._update(record.id, results={**record.results, step: result})
 
     def _on_end(
@@ -168,6 +170,7 @@ class Ledger:
         self.files.pop(checkpoints.pop(step, ""), None)
         if name is not None:
             checkpoints[step], self.files[name] = name, files or {}
+        (self.saved.add if checkpoints else self.saved.discard)(trial)
         moved = name is not None or step == record.resume
         resume = max(checkpoints, default=0) if moved else record.resume
         self._update(trial, checkpoints=checkpoints, resume=resume)

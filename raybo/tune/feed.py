@@ -69,7 +69,7 @@ class Feed:
             self._lookahead = Lookahead(self.engine, held=self._held)
             # Tune never tells a searcher that the experiment is over.
             weakref.finalize(self, _close, self._lookahead)
-        self._lookahead.workers = workers
+        self._lookahead.resize(workers)
         if fresh or self._asked is None:
             self._asked = self._changed, time.monotonic() + PATIENCE
         since, deadline = self._asked

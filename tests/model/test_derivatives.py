@@ -15,7 +15,7 @@ from raybo.model.parametric import Polynomial
 from raybo.planner.belief import Modeller
 from raybo.planner.history import Record, Result
 from raybo.planner.layout import Layout
-from raybo.planner.observations import observations, training_data
+from raybo.planner.observations import observations, scores, training_data, warp_for
 from raybo.planner.problem import Problem
 from tests.gps import Family, cube
 
@@ -87,7 +87,9 @@ def test_gradient_fantasies_equal_conditioning_afresh():
 
 def data_of(problem, records):
     layout = Layout(problem)
-    return training_data(layout, [o for r in records for o in observations(layout, r)], [])
+    seen = [o for r in records for o in observations(layout, r)]
+    warp = warp_for(layout, scores(layout.problem, seen))
+    return training_data(layout, seen, [], warp), warp
 
 
 @pytest.mark.parametrize("mode", ["min", "max"])

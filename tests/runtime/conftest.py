@@ -17,7 +17,7 @@ from raybo.runtime.link import Link
 from raybo.runtime.options import Options
 from raybo.runtime.result import Result
 from raybo.runtime.worker import Task, serve
-from raybo.study import lookahead
+from raybo.study import agenda
 from raybo.study.engine import Engine
 from tests.runtime.support import SPACE
 
@@ -63,7 +63,7 @@ def play(tmp_path, monkeypatch):
     This is the real actor and worker code with a planner of known habits, so that a test can
     say exactly where a trial pauses.
     """
-    monkeypatch.setattr(lookahead, "PATIENCE", math.inf)
+    monkeypatch.setattr(agenda, "PATIENCE", math.inf)
 
     def play(function, script, *, workers=1, max_checkpoints=32, deadline=math.inf, **problem):
         monkeypatch.setattr(Engine, "plan", scripted_plan(script))

@@ -26,7 +26,7 @@ class Stage:
         self.lookahead = Lookahead(self.engine, workers=2, on_plan=lambda: self.ended.put(None))
         self.take = self.lookahead.take
 
-    def _plan(self, history):
+    def _plan(self, history, count):
         self.begun.put(history)
         if error := self.permits.get():
             raise error
@@ -76,7 +76,8 @@ def test_a_worker_waits_for_a_fresh_plan_when_that_is_cheap(stage):
 
 def test_a_worker_that_has_waited_long_takes_the_queued_plan_unless_it_insists(stage):
     stage.lookahead.refresh(1.0)
-    stage.lookahead._queue[0] = type(old := stage.lookahead._queue[0])(old.proposal, -2 * HOUR)
+    plans = stage.lookahead._agenda._queue
+    plans[0] = type(plans[0])(plans[0].proposal, -2 * HOUR)
     assert stage.take(-HOUR, fresh=True) is None
     assert stage.take(-HOUR).reason == "saw 0"
 

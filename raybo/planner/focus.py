@@ -1,0 +1,73 @@
+"""Which rows of a large study are modelled exactly, and which the hyperparameters are fitted to.
+
+Both choose whole configurations, so that a trial's steps and derivatives stay together.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.stats import rankdata
+from torch import Tensor
+
+from raybo.model.gp import Data
+from raybo.model.isolation import array
+from raybo.planner.layout import Layout
+from raybo.space.parameters import Array
+
+EXACT_ROWS = 400
+_LEADING_SHARE = 0.6
+
+
+def capacity(layout: Layout) -> int:
+    """The most rows of an exact posterior. Gradients bring many rows for each trial."""
+    return EXACT_ROWS * (2 if layout.directions else 1)
+
+
+def leading(layout: Layout, data: Data) -> Tensor:
+    """The best and the latest; with steps, also those that are best for their age."""
+    rows, values = array(data.rows), array(data.values[: data.real])
+    orders = [np.argsort(-values, kind="stable"), np.arange(len(values))[::-1]]
+    if layout.stepped and rows.shape[1] > layout.space.width + layout.run.start:
+        run = layout.space.width + layout.run.start
+        steps, runs = rows[: len(values), run - 1], rows[: len(values), run]
+        shares = np.empty(len(values))
+        for step in np.unique(steps):
+            peers = steps == step
+            shares[peers] = rankdata(values[peers]) / (peers.sum() + 1)
+        lasts = np.flatnonzero(np.diff(runs, append=-1))
+        orders.append(lasts[np.argsort(-shares[lasts], kind="stable")])
+    return _interleaved(rows[:, : layout.space.width], orders, _LEADING_SHARE * capacity(layout))
+
+
+def for_fitting(layout: Layout, data: Data) -> Data:
+    """The earliest, which are spread out; the nearest to the best; and some from all over.
+
+    Never by their values: the best measured ones are the lucky ones, and would hide the noise.
+    """
+    points = array(data.rows[:, : layout.space.width])
+    best = points[int(data.values[: data.real].argmax())]
+    orders = [
+        np.arange(len(points)),
+        np.argsort(np.square(points - best).sum(1), kind="stable"),
+        np.argsort(np.random.default_rng(0).random(len(points))),  # the same as the study grows
+    ]
+    return data[_interleaved(points, orders, capacity(layout))]
+
+
+def _interleaved(points: Array, orders: Sequence[NDArray[np.intp]], count: float) -> Tensor:
+    """The indices, in order, of `count` rows whose configurations come earliest in any order."""
+    fingerprints = (points * np.random.default_rng(0).random(points.shape[1])).sum(1)
+    _, configs = np.unique(fingerprints, return_inverse=True)
+    places = np.full(len(points), len(points))
+    for order in orders:
+        np.minimum.at(places, configs[order], np.arange(len(order)))
+    # One that was repeated hundreds of times must not crowd out the others.
+    by_config = np.argsort(configs, kind="stable")
+    nth = np.empty_like(places)
+    nth[by_config] = np.arange(len(points)) - np.searchsorted(
+        configs[by_config], configs[by_config]
+    )
+    ranks = np.maximum(places[configs], nth // 2)
+    return torch.as_tensor(np.sort(np.argsort(ranks, kind="stable")[: int(count)]))
