@@ -156,7 +156,7 @@ class Posterior:
         return self._grown(rows, *self._border(rows, self.prior.noise(rows)), surprises)
 
     def extended(self, rows: Tensor, values: Tensor, noises: Tensor) -> Self:
-        """The posterior once `rows` [p, D] come out at `values` [p], without a new factorisation."""
+        """The posterior once `rows` [p, D] come out at `values` [p], by extending L."""
         below, corner = self._border(rows, noises)
         errors = values[:, None] - self.means(rows)
         errors = errors.T[..., None] if self.prior.samples else errors
