@@ -135,12 +135,13 @@ class Problem:
         if isinstance(self.initial_configs, Mapping):
             raise TypeError("initial_configs: expected a list of configurations, got one dict")
         space = self.decisions
-        middle = space.decode(space.from_uniform(np.full((1, len(space)), 0.5))[0])
+        middle: Values = {}
         for conditions in (self.environment, self.contexts):
             middle |= conditions.decode(
                 conditions.from_uniform(np.full((1, len(conditions)), 0.5))[0]
             )
-        starts = [middle | self.values(config, partial=True) for config in self.initial_configs]
+        given = (self.values(config, partial=True) for config in self.initial_configs)
+        starts = [space.complete(middle | values) for values in given]
         for values in starts:
             if not space.allows(values):
                 raise ValueError(f"initial_configs: {space.config(values)} breaks a constraint")

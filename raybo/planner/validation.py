@@ -98,6 +98,10 @@ def _check_gradients(problem: "Problem") -> None:
         if name not in problem.differentiated:
             numbers = [n for n, p in problem.decisions.parameters.items() if type(p) is not Choice]
             raise ValueError(f"gradients: expected names from {numbers}, got {name!r}")
+        if problem.differentiated[name].when:
+            raise ValueError(
+                f"gradients: {name} has when=, so may have no derivative; leave it out"
+            )
     check_one_of("derivatives", problem.derivatives, ("auto", "all", "one"))
 
 
@@ -124,6 +128,8 @@ def _check_fidelities(problem: "Problem") -> None:
         if not isinstance(fidelity, Float | Int):
             raise TypeError(f"{name}: a fidelity is a raybo.Float or Int, got {fidelity!r}")
         fidelity.check(name)
+        if fidelity.when:
+            raise ValueError(f"{name}: when= is for the space; every trial has each fidelity")
         if not 0 <= fidelity.low < fidelity.high:
             raise ValueError(f"{name}: a fidelity needs 0 <= low < high, got {fidelity}")
         if fidelity.step is not None:

@@ -1,18 +1,19 @@
 """From the JSON that a study stores back to a space. Objects come back as their labels."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from raybo.space.activity import Raws
 from raybo.space.parameters import Choice, Float, Int
+from raybo.space.tree import children, rebuild
 from raybo.space.variables import Drawn, Variable
 
 
 def rebuild_tree(described: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `Space.describe`, with lists for tuples."""
-    leaves = {name: _leaf(entry) for name, entry in described.items()}
     tree: dict[str, Any] = {}
     for name, entry in described.items():
         path = entry["path"]
@@ -21,20 +22,22 @@ def rebuild_tree(described: Mapping[str, Any]) -> dict[str, Any]:
         node = tree
         for key in path[:-1]:
             node = node.setdefault(key, {})
-        node[path[-1]] = leaves[name]
+        node[path[-1]] = rebuild_entry(entry)
     return {key: _with_lists(child) for key, child in tree.items()}
 
 
-def _leaf(entry: Mapping[str, Any]) -> Any:
+def rebuild_entry(entry: Mapping[str, Any]) -> Any:
+    """A parameter or a constant."""
     kind = entry["kind"]
     if kind == "constant":
         return entry["value"]
     if kind == "distribution":
         return Drawn(0, 1)
+    when = {parent: Raws(raws) for parent, raws in entry.get("when", {}).items()} or None
     if kind == "Choice":
-        return Choice(_told_apart(entry["options"]))
+        return Choice(_told_apart(entry["options"]), ordered="ordered" in entry, when=when)
     bounded = {"Float": Float, "Int": Int}[kind]
-    return bounded(entry["low"], entry["high"], log=entry["log"], step=entry["step"])
+    return bounded(entry["low"], entry["high"], log=entry["log"], step=entry["step"], when=when)
 
 
 def is_label(option: Any) -> bool:
@@ -53,8 +56,30 @@ def _told_apart(options: list[Any]) -> list[Any]:
 def _with_lists(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
-    children = {key: _with_lists(child) for key, child in node.items()}
-    return list(children.values()) if node and list(node) == list(range(len(node))) else children
+    parts = {key: _with_lists(child) for key, child in node.items()}
+    return list(parts.values()) if node and list(node) == list(range(len(node))) else parts
+
+
+def find_tuples(node: Any, name: str = "") -> Iterator[str]:
+    """The dotted names of the tuples in a tree, in its options too, which JSON makes lists."""
+    if isinstance(node, tuple):
+        yield name
+    node = node.options if isinstance(node, Choice) else node
+    if isinstance(node, Mapping | list | tuple):
+        for key, child in children(node):
+            yield from find_tuples(child, f"{name}.{key}" if name else str(key))
+
+
+def with_tuples(node: Any, tuples: Collection[str], name: str = "") -> Any:
+    """A rebuilt tree, with tuples again where `find_tuples` found them."""
+    if isinstance(node, Choice):
+        options = with_tuples(list(node.options), tuples, name)
+        return Choice(options, ordered=node.ordered, when=node.when)
+    if not isinstance(node, dict | list):
+        return node
+    prefix = f"{name}." if name else ""
+    parts = [with_tuples(child, tuples, f"{prefix}{key}") for key, child in children(node)]
+    return tuple(parts) if name in tuples and isinstance(node, list) else rebuild(node, parts)
 
 
 def describe_variable(variable: Variable) -> dict[str, Any]:

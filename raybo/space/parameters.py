@@ -5,10 +5,11 @@ value itself, or a choice's index), and the *columns* in [0, 1] that the model s
 Mistakes are found by `check`, not on construction, so that the error can name the parameter.
 """
 
+import itertools
 import json
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from decimal import Decimal
 from enum import Enum
 from numbers import Integral, Real
@@ -16,6 +17,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from raybo.space.limits import MOST_OPTIONS, check_nesting
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -55,20 +58,26 @@ def is_plain(value: object) -> bool:
     return True
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _Range:
     low: float
     high: float
     _: KW_ONLY
     log: bool = False
     step: float | None = None
+    when: Mapping[str, Any] | None = field(default=None, hash=False)
 
     width = 1
+    ordered = True
+
+    def __repr__(self) -> str:
+        shown = ["low", "high", "log", "step", *(["when"] if self.when else [])]
+        return f"{type(self).__name__}({', '.join(f'{k}={getattr(self, k)!r}' for k in shown)})"
 
     def check(self, name: str) -> None:
-        for field in ("low", "high"):
-            if not is_number(bound := getattr(self, field)):
-                raise ValueError(f"{name}: {field} must be a finite number, got {bound!r}")
+        for end in ("low", "high"):
+            if not is_number(bound := getattr(self, end)):
+                raise ValueError(f"{name}: {end} must be a finite number, got {bound!r}")
         if self.low > self.high:
             raise ValueError(f"{name}: needs low <= high, got {self.low} > {self.high}")
         if math.isinf(self.high - self.low):
@@ -103,6 +112,9 @@ class _Range:
             )
         return raw
 
+    def holds(self, raw: float) -> bool:
+        return self.low <= raw <= self.high
+
     def value(self, raw: float) -> Any:
         return raw
 
@@ -121,8 +133,15 @@ class _Range:
         """The nearest columns that stand for a value. [n, 1] -> [n, 1]"""
         if self.step is None:
             return columns * (self.size > 1)
-        index = np.round((self.unscale(columns[:, 0]) - self.low) / self.step)
-        return self.encode(self.low + self.step * index.clip(0, self.size - 1))
+        return self.encode(self.raws_at(columns))
+
+    def raws_at(self, columns: Array) -> Array:
+        """`decode` for many, but not to a float's last digit. [n, 1] -> [n]"""
+        numbers = self.unscale(columns[:, 0].clip(0, 1))
+        if self.step is None:
+            return numbers
+        index = np.round((numbers - self.low) / self.step)
+        return self.low + self.step * index.clip(0, self.size - 1)
 
     def from_uniform(self, uniform: Array) -> Array:
         return self.snap(uniform[:, None])
@@ -156,97 +175,143 @@ class _Range:
         return min(float(on_step), float(self.high))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Float(_Range):
     """A real number from `low` to `high`, both included.
 
     `log=True` searches its logarithm. With `step`, the values are `low + k * step`.
+    With `when={"optimizer": "sgd"}` it exists only where each named parameter has that value,
+    or one of a list of values.
     """
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Int(_Range):
-    """An integer `low + k * step`, up to and including `high`. `log=True` searches its log."""
+    """An integer `low + k * step`, up to and including `high`. `log` and `when` are a Float's."""
 
     _: KW_ONLY
     step: float | None = 1
 
     def check(self, name: str) -> None:
         super().check(name)
-        for field in ("low", "high", "step"):
-            number = getattr(self, field)
+        for part in ("low", "high", "step"):
+            number = getattr(self, part)
             if number is None or not (isinstance(number, Integral) or number == int(number)):
-                raise ValueError(f"{name}: Int needs a whole {field}, got {number!r}; use Float")
+                raise ValueError(f"{name}: Int needs a whole {part}, got {number!r}; use Float")
             if abs(number) > 2**53:  # floats, which the cube is made of, skip integers beyond
-                raise ValueError(f"{name}: Int needs a {field} within 2**53 of 0, got {number}")
+                raise ValueError(f"{name}: Int needs a {part} within 2**53 of 0, got {number}")
 
     def nearest(self, number: float) -> int:
         return round(super().nearest(number))
 
 
 class Choice:
-    """One of some unordered options. They can be any objects, and are handed back unchanged."""
+    """One of some options. They can be any objects, and are handed back unchanged.
 
-    def __init__(self, options: Iterable[Any]) -> None:
+    With `ordered=True`, neighbours in the list are expected to give similar results.
+    `when` is a Float's.
+    """
+
+    # An earlier release's pickle has neither.
+    ordered = False
+    when: Mapping[str, Any] | None = None
+
+    def __init__(
+        self,
+        options: Iterable[Any],
+        *,
+        ordered: bool = False,
+        when: Mapping[str, Any] | None = None,
+    ) -> None:
         # A set has no lasting order, and a string is one option rather than several.
         listed = isinstance(options, Iterable) and not isinstance(
             options, str | bytes | set | frozenset | Mapping
         )
-        self.options: Any = tuple(options) if listed else options
-        self._listed = listed
+        self.options: Any = options
+        if listed:  # one more than the most is enough to refuse it, and it may never end
+            self.options = tuple(itertools.islice(options, MOST_OPTIONS + 1))
+        self._listed, self.ordered, self.when = listed, ordered, when
 
     def __repr__(self) -> str:
-        return f"Choice({list(self.options) if self._listed else self.options!r})"
+        more = "".join(f", {k}={v!r}" for k in ("ordered", "when") if (v := getattr(self, k)))
+        return f"Choice({list(self.options) if self._listed else self.options!r}{more})"
 
     def check(self, name: str) -> None:
         if not self._listed or not self.options:
             raise ValueError(f"{name}: Choice needs a list of options, got {self.options!r}")
+        if len(self.options) > MOST_OPTIONS:
+            raise ValueError(f"{name}: has more than {MOST_OPTIONS:,} options; use an Int")
+        if not isinstance(self.ordered, bool | np.bool_):
+            raise ValueError(f"{name}: ordered must be True or False, got {self.ordered!r}")
+        check_nesting(self.options, name)
         if any(_holds_parameter(option) for option in self.options):
             raise ValueError(
-                f"{name}: a Choice's options can't hold parameters; put them beside it"
+                f"{name}: a Choice's options can't hold parameters; put them beside it, with when="
             )
 
     @property
     def width(self) -> int:
-        return len(self.options)
+        return 1 if self.ordered else len(self.options)
+
+    @property
+    def _index(self) -> Int:
+        return Int(0, len(self.options) - 1)
 
     @property
     def size(self) -> float:
         return len(self.options)
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": "Choice", "options": [label(option) for option in self.options]}
+        entry = {"kind": "Choice", "options": [label(option) for option in self.options]}
+        return entry | {"ordered": True} if self.ordered else entry
 
-    def raw(self, value: Any, name: str) -> int:
+    def find(self, value: Any) -> Iterator[int]:
+        """Where `value` is among the options."""
         # The strictest match first, so that True, 1 and 1.0 stay apart.
         for matches in (
             lambda option: option is value,
             lambda option: type(option) is type(value) and _equal(option, value),
             lambda option: _equal(option, value),
         ):
-            for index, option in enumerate(self.options):
-                if matches(option):
-                    return index
+            found = (index for index, option in enumerate(self.options) if matches(option))
+            for first in found:
+                return itertools.chain([first], found)
+        return iter(())
+
+    def raw(self, value: Any, name: str) -> int:
+        for index in self.find(value):
+            return index
         raise ValueError(f"{name}: expected one of {list(self.options)!r}, got {value!r}")
+
+    def holds(self, raw: float) -> bool:
+        return raw < len(self.options)
 
     def value(self, raw: float) -> Any:
         return self.options[int(raw)]
 
     def encode(self, raws: Array) -> Array:
-        """One-hot. [n] -> [n, width]"""
+        """One-hot, unless it is ordered. [n] -> [n, width]"""
+        if self.ordered:
+            return self._index.encode(raws)
         return (raws[:, None] == np.arange(self.width)).astype(np.float64)
 
     def decode(self, columns: Array) -> int:
-        return int(columns.argmax())
+        return int(self.raws_at(columns[None])[0])
+
+    def raws_at(self, columns: Array) -> Array:
+        """[n, width] -> [n]"""
+        if self.ordered:
+            return self._index.raws_at(columns)
+        return columns.argmax(1).astype(np.float64)
 
     def snap(self, columns: Array) -> Array:
-        return self.encode(columns.argmax(1).astype(np.float64))
+        return self.encode(self.raws_at(columns))
 
     def from_uniform(self, uniform: Array) -> Array:
-        return self.encode(np.floor(uniform * self.width).clip(0, self.width - 1))
+        return self.encode(np.floor(uniform * self.size).clip(0, self.size - 1))
 
     def raws(self) -> list[float]:
-        return list(range(self.width))
+        return list(range(len(self.options)))
 
 
 Parameter: TypeAlias = Float | Int | Choice

@@ -56,6 +56,11 @@ class Region(Space):
             if parameter is None or isinstance(parameter, Choice):
                 numbers = [n for n, p in self.parameters.items() if not isinstance(p, Choice)]
                 raise ValueError(f"{name}: a linear constraint takes names from {numbers}")
+            if parameter.when:
+                raise ValueError(
+                    f"{name}: has when=, so a linear constraint may lack its value; "
+                    "use a function of the configuration"
+                )
             self._ranges[name] = parameter
 
     def allows(self, values: Values) -> bool:
@@ -67,8 +72,8 @@ class Region(Space):
             return all(predicate(self.config(values)) for predicate in self._predicates)
         except KeyError as error:
             raise ValueError(
-                f"constraints: a function asked for {error}, but it is given the space alone: "
-                f"{self.config(values)}"
+                f"constraints: a function asked for {error}, but it is given the space alone, "
+                f"without inactive parameters: {self.config(values)}"
             ) from error
 
     def contains(self, points: Array) -> Mask:

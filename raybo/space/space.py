@@ -1,55 +1,83 @@
 """A nested space, seen as a flat list of parameters and as a cube."""
 
-import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from raybo.space.parameters import Array, Choice, Mask, Parameter, label
+from raybo.space import tree as trees
+from raybo.space.activity import Activity
+from raybo.space.limits import MOST_PARAMETERS, check_nesting
+from raybo.space.parameters import Array, Mask, Parameter, label
+from raybo.space.tree import MISSING, Path, dotted
 
 Config: TypeAlias = dict[str, Any]
 """What the user's function gets: nested, with constants."""
 
 Values: TypeAlias = dict[str, float]
-"""What is stored: each parameter's dotted name and raw number."""
-
-Path: TypeAlias = tuple[Any, ...]
-_MISSING = object()
+"""What is stored: each parameter's dotted name and raw number. An inactive one has a filler."""
 
 
 class Space:
-    """Converts between configurations, stored values and points of the cube."""
+    """Converts between configurations, stored values and points of the cube.
+
+    Configurations that differ only in inactive parameters have the same values and the same point.
+    """
 
     constrained = False
 
     def __init__(self, tree: Mapping[str, Any]) -> None:
         if not isinstance(tree, Mapping):
             raise TypeError(f"space: expected a dict of parameters, got {type(tree).__name__}")
-        self._tree = _copy(tree)
+        check_nesting(tree, "space")
         self._paths: dict[str, Path] = {}
         self._constants: dict[str, Any] = {}
         self.parameters: dict[str, Parameter] = {}
         self.columns: dict[str, slice] = {}
         self.width = 0
-        for path, leaf in _leaves(tree, ()):
+        for path, leaf in trees.leaves(tree, ()):
             self._register(path, leaf)
-        self.size = math.prod(parameter.size for parameter in self.parameters.values())
+        self._tree = trees.copy_tree(tree)
+        self._activity = Activity(self.parameters, self._constants)
+        self._fillers: Values = {}
+        self._blanks: dict[str, Array] = {}
+        for name in self._activity.needs:
+            self._register_conditional(name)
+        self.size = self._activity.count()
 
     def _register(self, path: Path, leaf: Any) -> None:
-        name = _name(path)
+        name = dotted(path)
         if name in self._paths:
             raise ValueError(f"{name}: two entries of the space have this name; rename one")
         self._paths[name] = path
         if isinstance(leaf, Parameter):
+            if len(self.parameters) == MOST_PARAMETERS:
+                raise ValueError(f"space: has more than {MOST_PARAMETERS:,} parameters; fix some")
             leaf.check(name)
             self.parameters[name] = leaf
             self.columns[name] = slice(self.width, self.width + leaf.width)
             self.width += leaf.width
         else:
-            _check_constant(leaf, path)
+            trees.check_constant(leaf, path)
             self._constants[name] = leaf
+
+    def _register_conditional(self, name: str) -> None:
+        parameter, (*path, key) = self.parameters[name], self._paths[name]
+        middle = parameter.from_uniform(np.array([0.5]))[0]
+        self._fillers[name] = parameter.decode(middle)
+        # Equally far from every option, so that none of them takes after the trials without it.
+        self._blanks[name] = middle if parameter.ordered else np.full_like(middle, middle.mean())
+        holder = trees.lookup(self._tree, tuple(path))
+        if isinstance(holder, Mapping):
+            return
+        if hasattr(holder, "_make"):
+            raise ValueError(f"{name}: has when=, but a named tuple can't lack it; use a dict")
+        if key + 1 < len(holder) and not self._activity.implies(dotted((*path, key + 1)), name):
+            raise ValueError(
+                f"{name}: has when=, but the next entry of its list would then take its place; "
+                "put it last, or use a dict"
+            )
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -57,38 +85,77 @@ class Space:
     def describe(self) -> dict[str, Any]:
         """The space as JSON, by dotted name."""
         entries = {name: parameter.describe() for name, parameter in self.parameters.items()}
+        for name in self._fillers:
+            stated = self._activity.stated[name]
+            entries[name]["when"] = {parent: sorted(raws) for parent, raws in stated.items()}
         entries |= {
             name: {"kind": "constant", "value": label(value)}
             for name, value in self._constants.items()
         }
         return {name: entries[name] | {"path": label(path)} for name, path in self._paths.items()}
 
+    def is_active(self, name: str, values: Values) -> bool:
+        """Whether a parameter's `when` holds, and with it those of the parameters that it names."""
+        return self._activity.is_active(name, values)
+
+    def settle(self, values: Values) -> Values:
+        """`values`, with the filler for each inactive parameter."""
+        if not self._fillers:
+            return values
+        return values | {
+            n: raw for n, raw in self._fillers.items() if not self.is_active(n, values)
+        }
+
+    def complete(self, values: Values) -> Values:
+        """A whole configuration in which those given are active, and the rest are mid-range."""
+        chosen = dict(values)
+        for name, parameter in self.parameters.items():
+            if name not in values:
+                middle = parameter.decode(parameter.from_uniform(np.array([0.5]))[0])
+                given = (n for n in values if self.is_active(n, values))
+                wishes = [
+                    raws for n in given if (raws := self._activity.needs.get(n, {}).get(name))
+                ]
+                allowed = frozenset.intersection(*wishes) if wishes else {middle}
+                if not allowed:
+                    raise ValueError(f"{name}: no value of it makes all of {list(values)} active")
+                chosen[name] = middle if middle in allowed else min(allowed)
+        return self.settle({name: chosen[name] for name in self.parameters} | values)
+
     def config(self, values: Values) -> Config:
         def build(node: Any, path: Path) -> Any:
             if isinstance(node, Parameter):
-                return node.value(values[_name(path)])
-            if not _is_branch(node):
+                name = dotted(path)
+                return node.value(values[name]) if self.is_active(name, values) else MISSING
+            if not trees.is_branch(node):
                 return node
-            return _rebuild(node, [build(child, (*path, key)) for key, child in _children(node)])
+            parts = [build(child, (*path, key)) for key, child in trees.children(node)]
+            return trees.rebuild(node, parts)
 
         return dict(build(self._tree, ()))
 
     def values(self, config: Mapping[str, Any], *, partial: bool = False) -> Values:
-        """Check a user's configuration. It may leave out constants, and if `partial` anything."""
+        """Check a user's configuration. It may leave out constants, and if `partial` anything.
+
+        Whatever it has for an inactive parameter is ignored.
+        """
         if not isinstance(config, Mapping):
             raise TypeError(f"expected a configuration as a dict, got {config!r}")
-        _reject_unknown(config, self._tree, ())
-        values = {}
-        for name, parameter in self.parameters.items():
-            value = _lookup(config, self._paths[name])
-            if value is not _MISSING:
-                values[name] = parameter.raw(value, name)
+        trees.reject_unknown(config, self._tree, ())
+        values: Values = {}
+        for name in self._activity.order:
+            value = trees.lookup(config, self._paths[name])
+            if not self.is_active(name, values):
+                values[name] = self._fillers[name]
+            elif value is not MISSING:
+                values[name] = self.parameters[name].raw(value, name)
             elif not partial:
                 raise ValueError(f"{name}: missing from the configuration {dict(config)!r}")
-        return values
+        return {name: values[name] for name in self.parameters if name in values}
 
     def key(self, values: Values) -> tuple[float, ...]:
         """Equal for equal configurations."""
+        values = self.settle(values)
         return tuple(values[name] for name in self.parameters)
 
     def encode(self, rows: Sequence[Values]) -> Array:
@@ -97,11 +164,12 @@ class Space:
         for name, parameter in self.parameters.items():
             raws = np.array([row[name] for row in rows], dtype=np.float64)
             points[:, self.columns[name]] = parameter.encode(raws)
-        return points
+        return self._blank(points)
 
     def decode(self, point: Array) -> Values:
         point = point.clip(0, 1)
-        return {name: p.decode(point[self.columns[name]]) for name, p in self.parameters.items()}
+        columns = self.columns
+        return self.settle({n: p.decode(point[columns[n]]) for n, p in self.parameters.items()})
 
     def snap(self, points: Array) -> Array:
         """The nearest points that can be run. [n, width] -> [n, width]"""
@@ -109,7 +177,32 @@ class Space:
         for name, parameter in self.parameters.items():
             if parameter.size < math.inf:
                 snapped[:, self.columns[name]] = parameter.snap(snapped[:, self.columns[name]])
-        return snapped
+        return self._blank(snapped)
+
+    def _inactive(self, points: Array) -> dict[str, Mask]:
+        """For each conditional parameter, the points that lack it. [n, width] -> [n]"""
+        raws = {
+            parent: self.parameters[parent].raws_at(points[:, self.columns[parent]])
+            for parent in self._activity.parents
+        }
+        inactive: dict[str, Mask] = {}
+        for name in self._fillers:  # parents come first
+            inactive[name] = np.zeros(len(points), dtype=bool)
+            for parent, allowed in self._activity.stated[name].items():
+                inactive[name] |= ~np.isin(raws[parent], list(allowed)) | inactive.get(
+                    parent, False
+                )
+        return inactive
+
+    def _blank(self, points: Array) -> Array:
+        """Fixes the columns of inactive parameters, in place."""
+        for name, rows in self._inactive(points).items():
+            points[rows, self.columns[name]] = self._blanks[name]
+        return points
+
+    def holds(self, values: Values) -> bool:
+        """Whether stored values lie within the bounds and the options."""
+        return all(parameter.holds(values[name]) for name, parameter in self.parameters.items())
 
     def allows(self, values: Values) -> bool:
         """Whether a configuration meets the known constraints."""
@@ -128,91 +221,32 @@ class Space:
         points = np.empty((len(uniform), self.width))
         for draws, (name, parameter) in zip(uniform.T, self.parameters.items(), strict=True):
             points[:, self.columns[name]] = parameter.from_uniform(draws)
-        return points
+        return self._blank(points)
 
     def ordered(self, *, continuous: bool = False) -> Array:
         """1 in each column along which a point can slide (if asked, without rounding). [width]"""
         mask = np.zeros(self.width)
         for name, parameter in self.parameters.items():
             slides = parameter.size == math.inf if continuous else parameter.size > 1
-            mask[self.columns[name]] = slides and not isinstance(parameter, Choice)
+            mask[self.columns[name]] = slides and parameter.ordered
         return mask
 
     def movable(self, points: Array) -> Array:
-        """`ordered`, for each point. [..., width] -> [..., width]"""
-        return np.broadcast_to(self.ordered(), points.shape).copy()
+        """`ordered`, but 0 for what is inactive at each point. [..., width] -> [..., width]"""
+        flat = points.reshape(math.prod(points.shape[:-1]), self.width)
+        mask = np.tile(self.ordered(), (len(flat), 1))
+        for name, rows in self._inactive(flat).items():
+            mask[rows, self.columns[name]] = 0
+        return mask.reshape(points.shape)
 
     def everything(self) -> list[Values]:
         """Every configuration of a small finite space."""
-        grid = itertools.product(*(parameter.raws() for parameter in self.parameters.values()))
-        return [dict(zip(self.parameters, raws, strict=True)) for raws in grid]
-
-
-def _name(path: Path) -> str:
-    return ".".join(map(str, path))
-
-
-def _check_constant(node: Any, path: Path) -> None:
-    """Refuse what was meant to be tuned, and would otherwise be passed through."""
-    if isinstance(node, Mapping | list | tuple):
-        for key, child in _children(node):
-            _check_constant(child, (*path, key))
-    elif type(node).__name__ == "Weighted" and type(node).__module__.startswith("raybo"):
-        raise TypeError(f"{_name(path)}: Weighted is for average_over and context; use Choice")
-    elif isinstance(node, type) and issubclass(node, Parameter):
-        raise TypeError(f"{_name(path)}: got a class; call it, as in raybo.{node.__name__}(...)")
-    elif type(node).__module__.startswith(("ray.tune.search", "optuna.distributions")):
-        raise TypeError(
-            f"{_name(path)}: got another library's {type(node).__name__}; "
-            "use raybo.Float, raybo.Int or raybo.Choice"
-        )
-
-
-def _is_branch(node: Any) -> bool:
-    if isinstance(node, Mapping | list | tuple):
-        return any(isinstance(c, Parameter) or _is_branch(c) for _, c in _children(node))
-    return False
-
-
-def _children(node: Any) -> Iterator[tuple[Any, Any]]:
-    return iter(node.items()) if isinstance(node, Mapping) else enumerate(node)
-
-
-def _rebuild(node: Any, children: list[Any]) -> Any:
-    if isinstance(node, Mapping):
-        return dict(zip(node, children, strict=True))
-    return node._make(children) if hasattr(node, "_make") else type(node)(children)
-
-
-def _copy(node: Any) -> Any:
-    if not _is_branch(node):
-        return node
-    return _rebuild(node, [_copy(child) for _, child in _children(node)])
-
-
-def _leaves(node: Any, path: Path) -> Iterator[tuple[Path, Any]]:
-    for key, child in _children(node):
-        if _is_branch(child):
-            yield from _leaves(child, (*path, key))
-        else:
-            yield (*path, key), child
-
-
-def _lookup(config: Any, path: Path) -> Any:
-    for key in path:
-        try:
-            config = config[key]
-        except (KeyError, IndexError, TypeError):
-            return _MISSING
-    return config
-
-
-def _reject_unknown(config: Any, node: Any, path: Path) -> None:
-    if not isinstance(config, Mapping | list | tuple):
-        raise ValueError(f"{_name(path)}: expected a {type(node).__name__}, got {config!r}")
-    known = dict(_children(node))
-    for key, child in _children(config):
-        if key not in known:
-            raise ValueError(f"{_name((*path, key))}: not in the space; it has {list(known)}")
-        if _is_branch(known[key]):
-            _reject_unknown(child, known[key], (*path, key))
+        rows: list[Values] = [{}]
+        for name in self._activity.order:
+            raws = self.parameters[name].raws()
+            rows = [
+                row | {name: raw}
+                for row in rows
+                for raw in (raws if self.is_active(name, row) else [self._fillers[name]])
+            ]
+        return rows

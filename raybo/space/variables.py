@@ -6,13 +6,13 @@ rule, or a sample. SciPy's distributions are recognised by their methods, so Sci
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from raybo.space.parameters import Array, Choice, Float, Int, is_number
+from raybo.space.parameters import Array, Choice, Float, Int, Parameter, is_number
 from raybo.space.space import Space, Values
 
 _QUADRATURE = 96
@@ -130,10 +130,14 @@ def variable(name: str, given: Any) -> Variable:
     """Check what the user gave."""
     if isinstance(given, Variable):  # from a stored study
         return given
+    if isinstance(given, Parameter) and given.when:
+        raise ValueError(f"{name}: when= is for the space; an environment or context is always set")
     if isinstance(given, Choice):
         given.check(name)
-        given = Weighted(given.options)
-    elif hasattr(given, "xk") and hasattr(given, "pk"):  # rv_discrete(values=...)
+        listed = _listed(name, Weighted(given.options))
+        ranks = np.linspace(0, 1, len(given.options))[:, None]
+        return replace(listed, places=ranks) if given.ordered else listed
+    if hasattr(given, "xk") and hasattr(given, "pk"):  # rv_discrete(values=...)
         given = Weighted(given.xk.tolist(), given.pk.tolist(), metric=True)
     if isinstance(given, Weighted):
         return _listed(name, given)

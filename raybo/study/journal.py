@@ -9,6 +9,7 @@ from typing import Any
 
 from raybo.planner.problem import Problem
 from raybo.study.ledger import Ledger
+from raybo.study.resuming import check_resumable
 from raybo.study.settings import StoredProblem, describe_options
 from raybo.study.storage import Storage
 
@@ -20,27 +21,28 @@ class Journal:
         self._storage = Storage(folder, image=image)
         self._ledger = Ledger()
         self._lock = threading.RLock()
-        self._frozen = False
+        self._space = problem.decisions
+        self._frozen = self._outgrown = False
         try:
             with self._storage.transaction():
-                self.id, self.seed = self._adopt(problem)
+                self.id, self.seed = self._adopt(problem, folder if image is None else None)
         except BaseException:
             self._storage.close()
             raise
 
-    def _adopt(self, problem: Problem) -> tuple[str, int]:
+    def _adopt(self, problem: Problem, folder: Path | None) -> tuple[str, int]:
         stored = self._storage.settings()
         if stored:
-            _check_same(stored["problem"], problem.describe())
+            check_resumable(stored["problem"], problem.describe(), folder)
         else:
             stored["seed"] = secrets.randbits(32) if problem.seed is None else int(problem.seed)
             self._storage.set("seed", stored["seed"])
-            self._storage.set("problem", problem.describe())
         if "id" not in stored:
             stored["id"] = secrets.token_hex(8)
             self._storage.set("id", stored["id"])
         self._storage.upgrade()
         if not isinstance(problem, StoredProblem):
+            self._storage.set("problem", problem.describe())
             limits = {"max_trials": problem.max_trials, "budget": problem.budget}
             self._storage.set("limits", {k: v and float(v) for k, v in limits.items()})
             self._storage.set("options", describe_options(problem))
@@ -48,13 +50,29 @@ class Journal:
 
     def _catch_up(self) -> Ledger:
         for event in self._storage.events(after=self._ledger.seq):
+            if values := (body := event[3]).get("values"):
+                # A filler is mid-range, so it moves when the range is widened.
+                body["values"] = self._space.settle(values)
+                if not (self._outgrown or self._space.holds(body["values"])):
+                    stored = self._storage.settings()["problem"]["space"]
+                    self._outgrown = stored != self._space.describe()
             self._ledger.apply(event)
         return self._ledger
+
+    def _check_current(self) -> None:
+        """Results can still be told, but a trial outside the space can't be shown or modelled."""
+        if self._outgrown:
+            raise ValueError(
+                "space: was widened after this study was opened, and has trials outside the old "
+                "one; open it again with the wider space"
+            )
 
     @contextmanager
     def reading(self) -> Iterator[Ledger]:
         with self._lock:
-            yield self._catch_up()
+            ledger = self._catch_up()
+            self._check_current()
+            yield ledger
 
     @contextmanager
     def writing(self, *, sync: bool = True) -> Iterator[Ledger]:
@@ -67,6 +85,8 @@ class Journal:
             self._catch_up()
 
     def append(self, kind: str, **body: Any) -> None:
+        if kind == "start":
+            self._check_current()
         self._storage.append(kind, body)
 
     def freeze(self) -> None:
@@ -83,26 +103,3 @@ class Journal:
     def close(self) -> None:
         with self._lock:
             self._storage.close()
-
-
-def _check_same(stored: dict[str, Any], given: dict[str, Any]) -> None:
-    for option in given | stored:
-        old, new = stored.get(option), given.get(option)
-        if isinstance(old or new, dict):
-            old, new = old or {}, new or {}
-            pairs = [(name, old.get(name), new.get(name)) for name in old | new]
-        else:
-            pairs = [(option, old or None, new or None)]
-        for name, before, now in pairs:
-            if before != now:
-                raise ValueError(
-                    f"{name}: the stored study has {_show(before)}, but got {_show(now)}; "
-                    "pass the same, or use another storage"
-                )
-
-
-def _show(entry: Any) -> str:
-    if not isinstance(entry, dict):
-        return "none" if entry is None else repr(entry)
-    details = (f"{k}={v!r}" for k, v in entry.items() if k not in ("kind", "path"))
-    return f"{entry['kind']}({', '.join(details)})"

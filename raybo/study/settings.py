@@ -11,7 +11,14 @@ from raybo.planner.problem import Problem
 from raybo.planner.validation import SOURCE
 from raybo.space import Choice, Float, Int, Values
 from raybo.space.constraints import Linear, Metric
-from raybo.space.descriptions import describe_variable, is_label, rebuild_tree, rebuild_variable
+from raybo.space.descriptions import (
+    describe_variable,
+    find_tuples,
+    is_label,
+    rebuild_tree,
+    rebuild_variable,
+    with_tuples,
+)
 from raybo.space.parameters import is_plain, label
 from raybo.space.variables import Drawn
 from raybo.study.ledger import Ledger
@@ -22,6 +29,7 @@ _PLAIN = (
 )  # fmt: skip
 _STAND_INS = {"acquisition": "kg", "kernel": None}
 """The options that are a name or an object, and what replaces an object."""
+_OBJECTS = "its options are Python objects, stored only by name"
 _TASKS = ("average_over", "context")
 
 
@@ -32,7 +40,7 @@ class StoredProblem(Problem):
     description: Mapping[str, Any] = field(default_factory=dict)
     initial_values: Sequence[Values] = ()
     lost: Mapping[str, str] = field(default_factory=dict)
-    """The options and parameters that the database can't give back, and what each was."""
+    """The options and parameters that the database can't give back, and why."""
     prices: Mapping[Any, Mapping[tuple[int, int], float]] = field(default_factory=dict)
     """In place of lost costs: by a trial's values, what each span of its steps reserved."""
 
@@ -74,19 +82,21 @@ def describe_options(problem: Problem) -> dict[str, Any]:
         given = getattr(problem, name)
         options[name] = given if isinstance(given, str | None) else stand_in
         if options[name] is not given:
-            lost[name] = "a Python object"
+            lost[name] = "a Python object is not stored"
     options["constraints"] = [_describe(c) for c in problem.constraints if not callable(c)]
     if any(map(callable, problem.constraints)):
-        lost["constraints"] = "a Python function"
+        lost["constraints"] = "a Python function is not stored"
     for name, parameter in (problem.decisions.parameters | problem.controls.parameters).items():
         if isinstance(parameter, Choice) and not is_plain(parameter.options):
-            lost[name] = "a choice of Python objects"
+            lost[name] = _OBJECTS
     given = {**problem.average_over, **problem.context}
     options["distributions"] = {
         variable.name: describe_variable(variable)
         for variable in (*problem.environment.variables, *problem.contexts.variables)
         if not isinstance(given[variable.name], Float | Int)
     }
+    trees = {**problem.space, **problem.environment.tree, **problem.contexts.tree}
+    options["tuples"] = list(find_tuples(trees))
     return label(options | {"initial_values": problem.starts, "lost": lost})
 
 
@@ -103,6 +113,8 @@ def rebuild_problem(settings: Mapping[str, Any], ledger: Ledger) -> StoredProble
     }
     options = dict(settings.get("options") or _guess_options(described, trees, ledger))
     lost, tables = dict(options.pop("lost")), options.pop("distributions")
+    tuples = set(options.pop("tuples", ()))
+    trees = {name: with_tuples(tree, tuples) for name, tree in trees.items()}
     for task in _TASKS:
         for name in trees[task].keys() & tables.keys():
             trees[task][name] = rebuild_variable(name, trees[task][name], tables[name])
@@ -111,10 +123,10 @@ def rebuild_problem(settings: Mapping[str, Any], ledger: Ledger) -> StoredProble
         for entry in options.get("constraints", ())
     ]
     if options.get("fit") == "mcmc" and not find_spec("emcee"):
-        options["fit"], lost["fit"] = "map", "'mcmc', which needs raybo's extra 'mcmc'"
+        options["fit"], lost["fit"] = "map", "raybo's extra 'mcmc' is not installed"
     cost, prices = described["cost"], {}
     if cost == "function":
-        cost, prices, lost["cost"] = _lost_cost, _prices(ledger), "a Python function"
+        cost, prices, lost["cost"] = _lost_cost, _prices(ledger), "a Python function is not stored"
     limits = settings.get("limits", {})
     return StoredProblem(
         **trees,
@@ -150,7 +162,7 @@ def _guess_options(
         "distributions": {},
     }
     lost = {
-        name: "a choice of Python objects"
+        name: _OBJECTS
         for name, entry in described["space"].items()
         if any(map(is_label, entry.get("options", ())))
     }
@@ -160,15 +172,15 @@ def _guess_options(
         costs = {name: paid.get(name) or 2 * max([1.0, *paid.values()]) for name in names}
         truth = max(reversed(names), key=costs.__getitem__)
         options |= {"sources": costs, "truth": truth}
-        lost["truth"] = f"unknown, and taken to be {truth!r}"
+        lost["truth"] = f"it was not stored, and is taken to be {truth!r}"
     for task in _TASKS:
         for name, tree in trees[task].items():
             if isinstance(tree, Drawn | list):
                 columns = [name] if isinstance(tree, Drawn) else _columns(name, len(tree))
                 options["distributions"][name] = _as_seen(columns, ledger)
-                lost[name] = "an unknown distribution, taken to be that of the trials"
+                lost[name] = "its distribution was not stored, and is taken from the trials"
             elif isinstance(tree, Choice):
-                lost[name] = "of unknown weights, taken to be equal"
+                lost[name] = "its weights were not stored, and are taken to be equal"
     return options | {"lost": lost}
 
 

@@ -73,7 +73,7 @@ def _warn(problem: StoredProblem, ledger: Ledger, has_options: bool) -> None:
         effects |= dict.fromkeys(guessed, "the best result and the recommendation may differ")
     for name, what in problem.lost.items():
         if name in effects and name not in problem.decisions.parameters:
-            logger.warning("%s is %s, so without the study's code %s.", name, what, effects[name])
+            logger.warning("%s: %s, so %s.", name, what, effects[name])
 
 
 class _ByHand(Engine):
@@ -92,6 +92,6 @@ class _ByHand(Engine):
     def _check_whole(self) -> None:
         for name, what in self.problem.lost.items():
             raise ValueError(
-                f"{name}: is {what}, so the folder alone can't give the next job; "
+                f"{name}: {what}, so the folder alone can't give the next job; "
                 "ask from Python, with raybo.Study(space, storage=...) and the study's options"
             )

@@ -8,6 +8,7 @@ from typing import Any
 from ray.tune.search import sample
 
 from raybo.space import Choice, Config, Float, Int, Parameter
+from raybo.space.limits import check_nesting
 
 SIGMAS = 3
 """`randn` has no bounds, so it is searched this many standard deviations around its mean."""
@@ -15,6 +16,11 @@ SIGMAS = 3
 
 def convert(node: Any, name: str = "") -> Any:
     """A copy of a nested space, with a raybo parameter in place of each domain."""
+    check_nesting(node, name or "space")
+    return _convert(node, name)
+
+
+def _convert(node: Any, name: str) -> Any:
     if isinstance(node, sample.Domain):
         return _from_tune(node, name)
     if type(node).__module__ == "optuna.distributions":
@@ -23,9 +29,9 @@ def convert(node: Any, name: str = "") -> Any:
     if isinstance(node, Mapping):
         if list(node) == ["grid_search"]:
             raise _no_grid(name, node["grid_search"])
-        return {key: convert(child, f"{prefix}{key}") for key, child in node.items()}
+        return {key: _convert(child, f"{prefix}{key}") for key, child in node.items()}
     if type(node) in (list, tuple):
-        return type(node)(convert(child, f"{prefix}{i}") for i, child in enumerate(node))
+        return type(node)(_convert(child, f"{prefix}{i}") for i, child in enumerate(node))
     return node
 
 

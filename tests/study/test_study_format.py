@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import raybo
+from raybo.study.stored import open_stored
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SPACE = {
@@ -106,3 +107,54 @@ def test_format_2_opens_whole_and_goes_on(tmp_path):
         asked = {"city": "y", "load": -0.5, "mix": [1, 2]}
         assert study.best_in(asked).config == {"lr": 0.1, "decay": 0.2} | asked
         assert study.recommend(context=asked).mean == pytest.approx(4, abs=0.1)
+
+
+def test_format_3_opens_whole_from_its_folder_alone(tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-3", tmp_path / "moved")
+    engine = open_stored(folder / "conditional", write=True)
+    assert [trial.config for trial in engine.trials()] == [
+        {"lr": 0.1, "size": "s", "optimizer": "adam", "sgd": {}},
+        {"lr": 1, "size": "m", "optimizer": "adam", "sgd": {}},
+        {"lr": 0.2, "size": "l", "optimizer": "sgd", "sgd": {"delay": 1}},
+    ]
+    assert (engine.best().value, engine.problem.max_trials, engine.problem.rule) == (3, 9, "ei")
+    job = engine.start(*engine.plan(engine.history()))
+    assert (job.reason, job.config["sgd"]) == ("initial", {"delay": 3})
+    engine.journal.close()
+    space = {
+        "lr": raybo.Float(0.01, 1, log=True),
+        "size": raybo.Choice(["s", "m", "l"], ordered=True),
+        "optimizer": raybo.Choice(["adam", "sgd"]),
+        "sgd": {"delay": raybo.Int(1, 3, when={"optimizer": "sgd"})},
+    }
+    with raybo.Study(space, storage=folder / "conditional") as study:
+        assert study.running == [job]
+
+    whole, failed = open_stored(folder / "imported").records()
+    assert [(step, at, result.value) for step, at, result in whole.lower] == [(1, {"data": 2}, 4)]
+    assert (failed.state, failed.error) == ("failed", "out of memory")
+
+    problem = open_stored(folder / "averages").problem
+    fold, load = problem.environment.variables
+    assert (problem.truth, problem.sources) == ("fine", {"fine": 5, "coarse": 1})
+    assert (fold.tree.options, fold.weights.tolist()) == ((("a", 1), ("b", 2)), [0.25, 0.75])
+    assert load.weights @ load.raws[:, 0] == pytest.approx(1)
+
+
+def test_older_formats_open_from_their_folders_and_say_what_they_lack(stored, tmp_path, caplog):
+    engine = open_stored(stored)
+    assert (engine.best().config, engine.spent()) == (config(0.01, 32, "<max>"), 10)
+    assert engine.best().checkpoint.is_relative_to(stored)
+    assert (engine.problem.budget, version(stored)) == (12, 1)
+    assert "without its options" in caplog.text
+
+    folder = shutil.copytree(FIXTURES / "format-2", tmp_path / "second")
+    engine = open_stored(folder / "averages", write=True)
+    assert "truth: " in caplog.text and "fold: " in caplog.text
+    engine.tell(2, 1.0, gradient={"lr": 1.0})
+    assert (engine.spent(), engine.recommend().std > 0) == (11, True)
+    with pytest.raises(ValueError, match=r"^truth: .*ask from Python"):
+        engine.plan(engine.history())
+    engine.journal.close()
+    asked = {"city": "y", "load": -0.5, "mix": [1, 2]}
+    assert open_stored(folder / "contexts").recommend(asked).mean == pytest.approx(4, abs=0.1)

@@ -1,0 +1,81 @@
+"""Walking the nested dicts, lists and tuples of a space or a configuration."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeAlias
+
+from raybo.space.parameters import Parameter
+
+Path: TypeAlias = tuple[Any, ...]
+MISSING = object()
+
+
+def dotted(path: Path) -> str:
+    return ".".join(map(str, path))
+
+
+def check_constant(node: Any, path: Path) -> None:
+    """Refuse what was meant to be tuned, and would otherwise be passed through."""
+    if isinstance(node, Mapping | list | tuple):
+        for key, child in children(node):
+            check_constant(child, (*path, key))
+    elif type(node).__name__ == "Weighted" and type(node).__module__.startswith("raybo"):
+        raise TypeError(f"{dotted(path)}: Weighted is for average_over and context; use Choice")
+    elif isinstance(node, type) and issubclass(node, Parameter):
+        raise TypeError(f"{dotted(path)}: got a class; call it, as in raybo.{node.__name__}(...)")
+    elif type(node).__module__.startswith(("ray.tune.search", "optuna.distributions")):
+        raise TypeError(
+            f"{dotted(path)}: got another library's {type(node).__name__}; "
+            "use raybo.Float, raybo.Int or raybo.Choice"
+        )
+
+
+def is_branch(node: Any) -> bool:
+    if isinstance(node, Mapping | list | tuple):
+        return any(isinstance(c, Parameter) or is_branch(c) for _, c in children(node))
+    return False
+
+
+def children(node: Any) -> Iterator[tuple[Any, Any]]:
+    return iter(node.items()) if isinstance(node, Mapping) else enumerate(node)
+
+
+def rebuild(node: Any, parts: list[Any]) -> Any:
+    """A container like `node` with these children, less those that are `MISSING`."""
+    if isinstance(node, Mapping):
+        return {key: part for key, part in zip(node, parts, strict=True) if part is not MISSING}
+    parts = [part for part in parts if part is not MISSING]
+    return node._make(parts) if hasattr(node, "_make") else type(node)(parts)
+
+
+def copy_tree(node: Any) -> Any:
+    if not is_branch(node):
+        return node
+    return rebuild(node, [copy_tree(child) for _, child in children(node)])
+
+
+def leaves(node: Any, path: Path) -> Iterator[tuple[Path, Any]]:
+    for key, child in children(node):
+        if is_branch(child):
+            yield from leaves(child, (*path, key))
+        else:
+            yield (*path, key), child
+
+
+def lookup(config: Any, path: Path) -> Any:
+    for key in path:
+        try:
+            config = config[key]
+        except (KeyError, IndexError, TypeError):
+            return MISSING
+    return config
+
+
+def reject_unknown(config: Any, node: Any, path: Path) -> None:
+    if not isinstance(config, Mapping | list | tuple):
+        raise ValueError(f"{dotted(path)}: expected a {type(node).__name__}, got {config!r}")
+    known = dict(children(node))
+    for key, child in children(config):
+        if key not in known:
+            raise ValueError(f"{dotted((*path, key))}: not in the space; it has {list(known)}")
+        if is_branch(known[key]):
+            reject_unknown(child, known[key], (*path, key))
