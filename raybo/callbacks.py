@@ -29,7 +29,7 @@ class Update:
 
     Attributes:
         step: The step of the result. For a failure, the trial's last step with one, or 0.
-        value: None if the trial failed.
+        value: NaN if the trial failed, so that a comparison with it is false and no error.
         error: Why it failed, with the traceback; otherwise None.
         best: The study's best at that moment, this result included.
         index: How many results and failures came before, over the study's life.
@@ -39,7 +39,7 @@ class Update:
     trial_id: int
     config: Config
     step: int
-    value: float | None
+    value: float
     metrics: dict[str, Any]
     error: str | None
     best: Best | None
@@ -70,14 +70,14 @@ class TensorBoard:
 
     def __call__(self, update: Update) -> None:
         events: list[dict[str, Any]] = []
-        step = update.step + (update.value is None)
+        step = update.step + (update.error is not None)
         if step <= self._steps.get(update.trial_id, math.inf):
             # This tells TensorBoard to drop what it has from this step on, as after a crash.
             events.append({"session_log": {"status": "START"}})
             hyperparameters = {name: _cell(entry) for name, entry in _leaves(update.config)}
             events.append({"summary": self._summary.hparams(hyperparameters, {})[1]})
         self._steps[update.trial_id] = step
-        if update.value is not None:
+        if update.error is None:
             numbers = {f"metrics/{name}": as_metric(m) for name, m in _leaves(update.metrics)}
             events.append(self._scalars({"value": update.value} | numbers))
         self._append(f"trial-{update.trial_id:04d}", events, step, update.time)

@@ -1,6 +1,8 @@
 """Users' text, made safe to show on a terminal."""
 
 import re
+from contextlib import suppress
+from typing import TextIO
 
 # Controls, line separators, the marks that reorder text, and surrogates, which nothing encodes.
 _UNSAFE = re.compile(
@@ -21,3 +23,16 @@ def printable(text: object, *, lines: bool = False, encoding: str | None = None)
 
     safe = _UNSAFE.sub(spell, str(text).replace("\r\n", "\n") if lines else str(text))
     return safe.encode(encoding, "backslashreplace").decode(encoding) if encoding else safe
+
+
+def write(stream: TextIO | None, text: str) -> None:
+    """Write in whatever encoding the stream has. One that is closed or gone is no error."""
+    if stream is not None:
+        with suppress(OSError, ValueError):
+            try:
+                stream.write(text)
+            except UnicodeEncodeError:
+                stream.write(
+                    text.encode(stream.encoding, "backslashreplace").decode(stream.encoding)
+                )
+            stream.flush()

@@ -4,8 +4,9 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
-from typing import Any, Literal, ParamSpec
+from typing import Any, Literal, ParamSpec, TypeAlias
 
+from raybo.callbacks import Update
 from raybo.planner.problem import Problem
 from raybo.runtime import driver
 from raybo.runtime.options import Bundle, Options
@@ -14,6 +15,7 @@ from raybo.space import Float, Int
 from raybo.space.constraints import Constraint
 
 P = ParamSpec("P")
+_Path: TypeAlias = str | os.PathLike[str]
 
 
 def minimize(
@@ -29,6 +31,8 @@ def minimize(
     workers: int | None = None,
     resources: Bundle | Sequence[Bundle] | None = None,
     data: Any = None,
+    start_from: _Path | Sequence[_Path] | None = None,
+    callbacks: Sequence[Callable[[Update], object]] = (),
     initial_configs: Sequence[Mapping[str, Any]] = (),
     acquisition: str | Callable[..., Any] = Problem.acquisition,
     pending: str = Problem.pending,
@@ -47,6 +51,7 @@ def minimize(
     mean: str = Problem.mean,
     fit: str = Problem.fit,
     noise: float | Literal["varying"] | None = None,
+    device: str = Problem.device,
     trial_timeout: float | None = None,
     resource_timeout: float = 600.0,
     max_retries: int = 3,
@@ -58,7 +63,7 @@ def minimize(
 
     Give at least one of `max_trials`, `budget` and `timeout`. Ctrl-C stops the call cleanly,
     and the same call with the same `storage` goes on. `Study` explains the options from
-    `initial_configs` to `noise`.
+    `initial_configs` to `device`.
 
     Args:
         function: `function(config)` returns a value, or with `gradients` a value and a dict of
@@ -76,12 +81,16 @@ def minimize(
         resources: What one trial needs, such as `{"cpu": 1, "gpu": 0.5}`. A list of these is
             a placement group, with the function in its first bundle.
         data: Reaches the function as `trial.data`, sent once to each node.
+        start_from: A file of earlier results, or several, added before any job starts and free
+            of charge. Rows that the study already has are not added again.
+        callbacks: Each is called in this thread with an `Update`, for every new result and
+            failed trial in order. One that raises `StopStudy` stops the study.
         trial_timeout: Fails a trial that goes this many seconds without reporting or returning.
         resource_timeout: How many seconds to wait with no worker at all, before an error.
         max_retries: How often a trial whose worker dies is retried from one checkpoint.
         max_checkpoints: How many checkpoints the whole study keeps.
         address: The Ray cluster to join if this process has none, as for `ray.init`.
-        progress: Whether to print how the run is going, on stderr.
+        progress: Whether to show how the run is going, on stderr.
     """
     return _optimize(mode="min", **locals())
 
@@ -105,5 +114,6 @@ def maximize(*args: Any, **kwargs: Any) -> Result:
 
 
 def _optimize(function: Any, storage: Any, data: Any, **given: Any) -> Result:
+    extras = {name: given.pop(name) for name in ("start_from", "callbacks")}
     options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
-    return driver.run(function, Problem(**given), options, storage, data)
+    return driver.run(function, Problem(**given), options, storage, data, **extras)

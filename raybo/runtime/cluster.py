@@ -2,13 +2,18 @@
 
 import logging
 import math
+import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import ray
 
+from raybo.runtime import output
 from raybo.runtime.options import Bundle
+
+LOG_LAG = 0.3
+"""Seconds for the workers' last lines to arrive: Ray looks for new ones ten times a second."""
 
 
 @contextmanager
@@ -17,10 +22,17 @@ def connected(address: str | None) -> Iterator[bool]:
     if ray.is_initialized():
         yield False
         return
-    try:
-        yield _connect(address)
-    finally:
-        ray.shutdown()
+    level = logging.getLogger("ray").level
+    with output.sorted_output():
+        try:
+            with output.no_notices():
+                own = _connect(address)
+            yield own
+        finally:
+            with suppress(KeyboardInterrupt):
+                time.sleep(LOG_LAG)
+            ray.shutdown()
+            logging.getLogger("ray").setLevel(level)
 
 
 def _connect(address: str | None) -> bool:

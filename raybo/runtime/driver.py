@@ -4,9 +4,10 @@ import logging
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import ray
@@ -18,23 +19,26 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from raybo.planner.problem import Problem
 from raybo.runtime import cluster
 from raybo.runtime.actor import StudyActor
+from raybo.runtime.feed import Callback, Feed, check_callbacks
 from raybo.runtime.home import Home, new_folder, opened
 from raybo.runtime.messages import Status
-from raybo.runtime.options import Options, check_limits, trial_passing
+from raybo.runtime.options import Options, check_limits, earlier_work, trial_passing
 from raybo.runtime.pool import Pool
 from raybo.runtime.progress import Progress
 from raybo.runtime.result import Result
 from raybo.runtime.signals import Signals
 from raybo.runtime.store import Store
 from raybo.runtime.worker import Task
+from raybo.study.engine import Engine
 from raybo.study.views import CHECKPOINTS, Recommendation
 
 logger = logging.getLogger("raybo")
 
 TICK = 0.25
 """Seconds between looks at the signals and the clock; all else is handled as it happens."""
-GRACE = {"timeout": 3.0, "interrupted": 20.0}
-"""Seconds that running trials get to finish a step and save."""
+GRACE = {"interrupted": 20.0, "timeout": 3.0, "error": 20.0, "callback": math.inf}
+"""Seconds that running trials get to finish a step and save, by why the call is stopping."""
+SEE_GPUS = {"env_vars": {"RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES": "1"}}
 ACTOR_DEATHS = 5
 """A call ends if its study actor dies this many times with no result between."""
 
@@ -45,10 +49,17 @@ def run(
     options: Options,
     storage: str | os.PathLike[str] | None,
     data: Any,
+    *,
+    start_from: Any = None,
+    callbacks: Sequence[Callback] = (),
+    why_over: Callable[[Engine], str] | None = None,
 ) -> Result:
+    """`why_over` gives the stop reason of a study that ran to its end, in place of the usual."""
     deadline = time.time() + (options.timeout or math.inf)
     passing = trial_passing(function, problem)
     check_limits(problem, options)
+    check_callbacks(callbacks)
+    paths = earlier_work(start_from)
     given = {field.name: getattr(problem, field.name) for field in fields(problem)}
     for name, value in ({"function": function} | given).items():
         try:
@@ -58,24 +69,46 @@ def run(
     if storage is None:
         storage = new_folder(getattr(function, "__name__", "study"))
 
-    with Signals() as signals, opened(problem, storage) as home:
-        progress = Progress(home.engine, shown=options.progress)
-        logger.info("the study is in %s", home.storage)
+    with (
+        Signals() as signals,
+        opened(problem, storage) as home,
+        Progress(home.engine, shown=options.progress, deadline=deadline) as progress,
+    ):
         progress.say(f"the study is in {home.storage}")
+        _import(home.engine, paths, progress)
+        progress.update()
+        feed = Feed(home.engine, callbacks, signals)
         with cluster.connected(options.address) as own_ray:
             signals.catch()
             node = ray.get_runtime_context().get_node_id()
             task = Task(function, passing, problem.steps, home.folder / CHECKPOINTS, node)
             pool = Pool(options, task, data, most=problem.max_trials or math.inf, own_ray=own_ray)
-            reason, pick = _Supervisor(home, options, pool, progress, signals, deadline).run()
+            supervisor = _Supervisor(home, options, pool, progress, signals, feed, deadline)
+            reason, pick = feed.during(supervisor.run)
         _tidy(home, options)
+        if why_over is not None and reason not in GRACE:
+            reason = why_over(home.engine)
+        if feed.error is not None:
+            progress.finish("a callback failed", pick)
+            raise feed.error
         progress.finish(reason, pick)
         return Result(home.engine, reason, home.storage, pick)
 
 
+def _import(engine: Engine, paths: Sequence[Path], progress: Progress) -> None:
+    for path in paths:
+        from raybo.tables.importing import import_file  # loads pyarrow
+
+        progress.say(str(import_file(engine, path)))
+
+
+def _actor_lock(home: Home) -> FileLock:
+    return FileLock(home.folder / "actor.lock", timeout=30)
+
+
 def _tidy(home: Home, options: Options) -> None:
     """Requeue what was cut short, and delete what isn't needed."""
-    with suppress(Timeout), FileLock(home.folder / "actor.lock", timeout=30):
+    with suppress(Timeout), _actor_lock(home):
         home.engine.requeue()
         store = Store(home.engine, home.folder / CHECKPOINTS, options.max_checkpoints)
         store.prune()
@@ -90,10 +123,13 @@ class _Supervisor:
         pool: Pool,
         progress: Progress,
         signals: Signals,
+        feed: Feed,
         deadline: float,
     ) -> None:
         self._home, self._options, self._pool = home, options, pool
         self._progress, self._signals, self._deadline = progress, signals, deadline
+        self._feed = feed
+        self._heeded: set[str] = set()
         self._stopping: str | None = None
         self._kill_at = math.inf
         self._warned: set[str] = set()
@@ -118,11 +154,16 @@ class _Supervisor:
             finally:
                 self._pool.clear()
                 ray.kill(study)
+                # Until it is dead it may store a result, which callbacks would miss.
+                with suppress(Timeout), _actor_lock(self._home):
+                    pass
 
     def _new_actor(self) -> Any:
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+        # Ray can be set to hide the GPUs from an actor that reserves none.
+        seeing = {} if self._home.engine.problem.device == "cpu" else {"runtime_env": SEE_GPUS}
         actor = ray.remote(StudyActor).options(
-            num_cpus=0, scheduling_strategy=here, max_concurrency=100_000
+            num_cpus=0, scheduling_strategy=here, max_concurrency=100_000, **seeing
         )
         return actor.remote(
             self._home.engine.problem, self._home.folder, self._options, self._deadline
@@ -160,15 +201,31 @@ class _Supervisor:
         return status.stop_reason
 
     def _out_of_time(self, study: Any, started: bool) -> bool:
-        if not self._stopping and (self._signals.received or time.time() >= self._deadline):
-            self._stopping = "interrupted" if self._signals.received else "timeout"
-            if not started:
-                return True
-            self._kill_at = time.monotonic() + GRACE[self._stopping]
-            study.stop.remote()
-            if self._signals.received:
-                self._progress.say("stopping once running trials have saved; Ctrl-C again to force")
-        return time.monotonic() >= self._kill_at or len(self._signals.received) > 1
+        """Heed requests to stop. The first is the reason, and later ones can shorten the wait."""
+        for request, words in self._requests_made().items():
+            if request not in self._heeded:
+                self._heeded.add(request)
+                self._stopping, self._progress.stopping = self._stopping or request, True
+                if not started:
+                    return True
+                self._kill_at = min(self._kill_at, time.monotonic() + GRACE[request])
+                study.stop.remote()
+                if words:
+                    self._progress.say(words)
+        return time.monotonic() >= self._kill_at or self._signals.forced
+
+    def _requests_made(self) -> dict[str, str]:
+        """Each reason to stop that has come up, with what to say of it."""
+        made, saving = {}, "stopping once running trials have saved"
+        if self._signals.received:
+            made["interrupted"] = f"{saving}; Ctrl-C again to force"
+        if time.time() >= self._deadline:
+            made["timeout"] = ""
+        if self._feed.error is not None:
+            made["error"] = f"{saving}, as a callback failed"
+        if (stop := self._feed.stop) is not None:
+            made["callback"] = f"{saving}, as a callback asked" + (f": {stop}" if stop.args else "")
+        return made
 
     def _recommend(self, study: Any) -> Recommendation | None:
         """Ask the actor, whose model is warm, but don't hold up the caller for it."""

@@ -10,7 +10,7 @@ from typing import Any
 from raybo.planner.checks import check_count
 from raybo.planner.history import State
 from raybo.runtime.home import new_folder
-from raybo.runtime.multistart_local import run_here
+from raybo.runtime.multistart_local import run_here, why_over
 from raybo.runtime.options import Bundle, Options
 from raybo.runtime.result import Result
 from raybo.runtime.trial import RunningTrial
@@ -124,7 +124,8 @@ def multistart(
         return _outcome(recipe, run_here(recipe, options, storage))
     from raybo.runtime import driver  # loads Ray
 
-    return _outcome(recipe, driver.run(partial(_descend, recipe), race, options, storage, None))
+    function = partial(_descend, recipe)
+    return _outcome(recipe, driver.run(function, race, options, storage, None, why_over=why_over))
 
 
 def _descend(recipe: Recipe, _config: Config, trial: RunningTrial) -> None:
@@ -145,11 +146,7 @@ def _outcome(recipe: Recipe, result: Result) -> MultistartResult:
             point = first_point(recipe.init, 0)
             point.load(best.checkpoint)
             parameters = point.parameters
-    reason = result.stop_reason
-    if reason not in ("timeout", "interrupted"):
-        cut = len(starts) < (recipe.race.max_trials or 0) or "paused" in {s.state for s in starts}
-        reason = "budget" if cut else "finished"
-    spent = round(result.spent)
+    spent, reason = round(result.spent), result.stop_reason
     return MultistartResult(parameters, value, winner, starts, spent, reason, result.storage)
 
 

@@ -4,7 +4,6 @@ import math
 import os
 import time
 from collections.abc import Callable
-from types import FrameType
 
 from raybo.runtime import files
 from raybo.runtime.home import opened
@@ -20,10 +19,15 @@ from raybo.study.views import CHECKPOINTS, Job
 
 def run_here(recipe: Recipe, options: Options, storage: str | os.PathLike[str]) -> Result:
     """An error in the user's functions is raised at once, and the next call redoes its block."""
-    deadline = time.monotonic() + (options.timeout or math.inf)
-    with _Insistent() as signals, opened(recipe.race, storage) as home:
+    deadline = time.time() + (options.timeout or math.inf)
+    with (
+        Signals() as signals,
+        signals.insistent(),
+        opened(recipe.race, storage) as home,
+        Progress(home.engine, shown=options.progress, deadline=deadline) as progress,
+    ):
         signals.catch()
-        engine, progress = home.engine, Progress(home.engine, shown=options.progress)
+        engine = home.engine
         progress.say(f"the study is in {home.storage}")
         engine.requeue()
         store = Store(engine, home.folder / CHECKPOINTS, options.max_checkpoints)
@@ -31,7 +35,7 @@ def run_here(recipe: Recipe, options: Options, storage: str | os.PathLike[str]) 
         runner = _Runner(recipe, engine, store)
 
         def halted() -> bool:
-            return bool(signals.received) or time.monotonic() >= deadline
+            return bool(signals.received) or time.time() >= deadline
 
         while not halted() and (job := _next_job(engine)):
             runner.run(job, halted)
@@ -39,7 +43,7 @@ def run_here(recipe: Recipe, options: Options, storage: str | os.PathLike[str]) 
             progress.update()
             if home.mirror is not None:
                 home.mirror.check()
-        reason = engine.why_nothing(engine.history())
+        reason = why_over(engine)
         if halted():
             reason = "interrupted" if signals.received else "timeout"
         elif all(record.state == "failed" for record in engine.records()):
@@ -50,20 +54,18 @@ def run_here(recipe: Recipe, options: Options, storage: str | os.PathLike[str]) 
         return Result(engine, reason, home.storage)
 
 
+def why_over(engine: Engine) -> str:
+    """Why a race that has nothing more to run has ended."""
+    records = engine.records()
+    cut = len(records) < (engine.problem.max_trials or 0)
+    return "budget" if cut or any(record.state == "paused" for record in records) else "finished"
+
+
 def _next_job(engine: Engine) -> Job | None:
     if job := engine.retry(held=True):
         return job
     plan = engine.plan(engine.history())
     return engine.start(plan[0], held=True) if plan else None
-
-
-class _Insistent(Signals):
-    """A second Ctrl-C doesn't wait for the block to end."""
-
-    def _note(self, number: int, frame: FrameType | None) -> None:
-        super()._note(number, frame)
-        if len(self.received) > 1:
-            raise KeyboardInterrupt
 
 
 class _Runner:

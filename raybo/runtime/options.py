@@ -1,9 +1,11 @@
 """How a study is run, checked once."""
 
 import inspect
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from raybo.planner.checks import check_count, check_positive
@@ -84,31 +86,49 @@ def check_limits(problem: Problem, options: Options) -> None:
         raise ValueError("max_trials, budget, timeout: give at least one, or the study never ends")
 
 
+def earlier_work(start_from: Any) -> list[Path]:
+    """The files of `start_from`, which is None, a path, or a list of them."""
+    given = start_from if isinstance(start_from, list | tuple) else [start_from]
+    paths = []
+    for entry in () if start_from is None else given:
+        if not isinstance(entry, str | os.PathLike):
+            raise TypeError(f"start_from: expected a path or a list of them, got {entry!r}")
+        paths.append(Path(entry).expanduser())
+        if not paths[-1].exists():
+            raise FileNotFoundError(f"start_from: there is no {os.fspath(entry)!r}")
+    return paths
+
+
 def trial_passing(function: Callable[..., Any], problem: Problem) -> str | None:
     """How the user's function takes `trial`: by "keyword", by "position", or not at all."""
     if not callable(function):
         raise TypeError(f"function: expected a function of (config, trial), got {function!r}")
-    lazy = (inspect.isgeneratorfunction, inspect.iscoroutinefunction, inspect.isasyncgenfunction)
-    if any(is_lazy(function) for is_lazy in lazy):
+    if is_lazy(function):
         raise TypeError(
             "function: can't be async or a generator; return the value, or call trial.report"
         )
     signature = inspect.signature(function)
-    if "trial" in signature.parameters and _binds(signature, None, trial=None):
+    if "trial" in signature.parameters and binds(signature, None, trial=None):
         return "keyword"
-    if _binds(signature, None):
+    if binds(signature, None):
         if problem.steps > 1:
             raise TypeError(
                 "function: with max_steps it must take (config, trial) and report each step, "
                 f"but it takes {signature}"
             )
         return None
-    if _binds(signature, None, None):
+    if binds(signature, None, None):
         return "position"
     raise TypeError(f"function: expected it to take (config) or (config, trial), got {signature}")
 
 
-def _binds(signature: inspect.Signature, *args: Any, **kwargs: Any) -> bool:
+def is_lazy(function: Callable[..., Any]) -> bool:
+    """Whether calling it runs none of its body."""
+    kinds = (inspect.isgeneratorfunction, inspect.iscoroutinefunction, inspect.isasyncgenfunction)
+    return any(is_kind(function) for is_kind in kinds)
+
+
+def binds(signature: inspect.Signature, *args: Any, **kwargs: Any) -> bool:
     try:
         signature.bind(*args, **kwargs)
     except TypeError:

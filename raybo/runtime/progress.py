@@ -1,68 +1,153 @@
-"""Plain lines on how a run is going."""
+"""How a run is going: a dashboard where one can be redrawn, and otherwise plain lines."""
 
+import logging
+import math
+import re
 import sys
 import time
-from collections import Counter
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
 
-from raybo.runtime.snapshot import summary as summary
+from raybo.runtime import wording
+from raybo.runtime.snapshot import headline, summary, tuned
 from raybo.study.engine import Engine
 from raybo.study.views import Recommendation
+from raybo.terminal import printable, write
+
+if TYPE_CHECKING:
+    from raybo.runtime.screens import Screen
+
+__all__ = ["Progress", "summary"]
+
+logger = logging.getLogger("raybo")
 
 EVERY = 5.0
+"""Seconds between plain lines at first. They thin out to a twentieth of the time so far."""
+SELDOM = 300.0
+LOAD = 0.05
+"""The most of the driver's time that looking at the study may take."""
+FAILURES = 5
+"""How many kinds of failure are logged in a call."""
 
 
 class Progress:
-    """Reads the study from its database, and so never waits for the actor."""
+    """Reads the study from its database, and so never waits for the actor.
 
-    def __init__(self, engine: Engine, *, shown: bool) -> None:
+    `deadline` is by `time.time`. Even if nothing is shown, failures are logged.
+    """
+
+    def __init__(self, engine: Engine, *, shown: bool, deadline: float = math.inf) -> None:
         self.shown = shown
-        self._engine = engine
-        self._began = self._updated = time.monotonic()
-        self._line = ""
+        self.stopping = False
+        self._engine, self._deadline = engine, deadline
+        self._began = self._written = time.time()
+        self._due = 0.0
+        self._screen: Screen | None = None
+        self._line = self._best = ""
+        self._origin: tuple[float, float] | None = None
+        self._idle: float | None = None
+        self._failed = {record.id for record in engine.records() if record.state == "failed"}
+        self._kinds: set[str] = set()
+
+    def __enter__(self) -> Self:
+        if self.shown:
+            from raybo.runtime.screens import find_screen  # loads rich
+
+            self._screen = find_screen()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._close_screen()
 
     def say(self, text: str) -> None:
-        if self.shown:
-            print(f"[raybo {time.monotonic() - self._began:4.0f}s] {text}", file=sys.stderr)
+        """Log this, and show it if progress is shown."""
+        logger.info(printable(text, lines=True))
+        self._write(text)
 
-    def update(self, *, now: bool = False) -> None:
-        if self.shown and (now or time.monotonic() - self._updated >= EVERY):
-            self._updated, line = time.monotonic(), self._describe()
-            if line != self._line:
-                self.say(line)
-            self._line = line
+    def update(self) -> None:
+        """Call this often: it does nothing until it is due."""
+        if (now := time.time()) < self._due:
+            return
+        self._log_failures()
+        if self.shown:
+            facts = summary(self._engine)
+            left = self._time_left(facts, now)
+            clock = ", ".join(filter(None, [f"{wording.duration(now - self._began)} in", left]))
+            drawn = self._screen is not None and self._screen.show(facts, clock)
+            if not drawn and now - self._written >= min(max(EVERY, self._age / 20), SELDOM):
+                self._write_line(facts, left)
+                self._write_best(facts)
+        every = self._screen.every if self._screen else 1.0
+        self._due = now + max(every, (time.time() - now) / LOAD)
 
     def finish(self, reason: str, pick: Recommendation | None) -> None:
-        self.update(now=True)
+        self._close_screen()
+        self._log_failures()
+        facts = summary(self._engine)
+        self._write_line(facts, "")
         self.say(f"stopped: {reason}")
-        if self.shown and (best := self._engine.best()):
-            self.say(f"best measured: {best.value:.6g} with {best.config}")
-        elif self.shown:
-            self.say(self._without_best())
+        if best := facts["best"]:
+            parameters = wording.parameters(best["parameters"])
+            self.say(printable(f"best measured: {best['value']:.6g} with {parameters}"))
+        else:
+            self.say(facts["no_best"])
         if pick is not None:
-            self.say(f"recommended: {pick.mean:.6g} +/- {pick.std:.2g} with {pick.config}")
+            parameters = wording.parameters(tuned(self._engine.problem, pick.config))
+            self.say(
+                printable(f"recommended: {pick.mean:.6g} +/- {pick.std:.2g} with {parameters}")
+            )
 
-    def _without_best(self) -> str:
-        problem = self._engine.problem
-        if not any(record.results for record in self._engine.records()):
-            return "no result yet"
-        if problem.contexts:
-            return "each context has its own best"
-        if problem.environment:
-            return "the average is modelled, not measured whole"
-        return "nothing feasible is known" if problem.constraints else "no result of the real task"
+    @property
+    def _age(self) -> float:
+        return time.time() - self._began
 
-    def _describe(self) -> str:
-        problem, records, best = self._engine.problem, self._engine.records(), self._engine.best()
-        states = Counter(record.state for record in records)
-        counts = ", ".join(f"{count} {state}" for state, count in sorted(states.items()))
-        asked = sum(not record.added for record in records)
-        parts = [
-            f"best {best.value:.6g} (trial {best.trial_id})" if best else self._without_best(),
-            f"spent {_share(self._engine.spent(), problem.budget)}",
-            f"trials {_share(asked, problem.max_trials)}" + (f": {counts}" if counts else ""),
-        ]
-        return " | ".join(parts)
+    def _close_screen(self) -> None:
+        screen, self._screen = self._screen, None
+        if screen is not None:
+            screen.close()
 
+    def _write(self, text: str) -> None:
+        for line in text.split("\n") if self.shown else ():
+            write(sys.stderr, f"[raybo {self._age:4.0f}s] {printable(line)}\n")
 
-def _share(used: float, limit: float | None) -> str:
-    return f"{round(used, 2):g}" + ("" if limit is None else f"/{limit:g}")
+    def _write_line(self, facts: Mapping[str, Any], left: str) -> None:
+        line = " | ".join([wording.best(facts), wording.spent(facts), wording.trials(facts)])
+        if line != self._line:
+            self._line, self._written = line, time.time()
+            self._write(f"{line} | {left}" if left else line)
+
+    def _write_best(self, facts: Mapping[str, Any]) -> None:
+        if best := facts["best"]:
+            line = f"trial {best['trial_id']} leads, with {wording.parameters(best['parameters'])}"
+            if line != self._best:
+                self._best = line
+                self._write(printable(line))
+
+    def _time_left(self, facts: Mapping[str, Any], now: float) -> str:
+        """By the rate since this call's first job, which leaves out start-up and earlier calls."""
+        done, estimate = facts["done"], math.inf
+        if self._idle is None:
+            self._idle = done
+        if self._origin is None and (facts["running"] or done != self._idle):
+            self._origin = now, done
+        if self._origin and done is not None and done > self._origin[1]:
+            estimate = (1 - done) * (now - self._origin[0]) / (done - self._origin[1])
+        if self.stopping:
+            return "stopping"
+        if estimate < (timeout := self._deadline - now):
+            return f"about {wording.duration(max(estimate, 1))} left"
+        if timeout < math.inf:
+            return f"at most {wording.duration(max(timeout, 0))} left"
+        return "" if self._origin else "starting"
+
+    def _log_failures(self) -> None:
+        """The first of each kind, whole. Kinds differ in more than their numbers."""
+        for record in self._engine.records() if len(self._kinds) < FAILURES else ():
+            if record.state != "failed" or record.id in self._failed:
+                continue
+            self._failed.add(record.id)
+            kind = re.sub(r"0x\w+|-?\d[\d.e+-]*", "", headline(record.error))
+            if not record.added and kind not in self._kinds and len(self._kinds) < FAILURES:
+                self._kinds.add(kind)
+                error = printable(record.error, lines=True).rstrip()
+                logger.warning("trial %d failed: %s", record.id, error)

@@ -2,6 +2,8 @@
 
 import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Self
 
@@ -11,6 +13,7 @@ class Signals:
 
     def __init__(self) -> None:
         self.received: list[int] = []
+        self._insistent = False
         main = threading.current_thread() is threading.main_thread()
         numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
         self._found = {number: signal.getsignal(number) for number in numbers}
@@ -22,6 +25,22 @@ class Signals:
 
     def _note(self, number: int, _frame: FrameType | None) -> None:
         self.received.append(number)
+        if self._insistent and self.forced:
+            self._insistent = False
+            raise KeyboardInterrupt
+
+    @property
+    def forced(self) -> bool:
+        return len(self.received) > 1
+
+    @contextmanager
+    def insistent(self) -> Iterator[None]:
+        """For the user's code, which may hang: a second signal raises KeyboardInterrupt."""
+        self._insistent = True
+        try:
+            yield
+        finally:
+            self._insistent = False
 
     def __enter__(self) -> Self:
         return self

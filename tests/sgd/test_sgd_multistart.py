@@ -194,7 +194,7 @@ def test_the_manuals_first_example_runs_without_ray_or_torch(tmp_path):
 
 
 @pytest.mark.slow
-def test_on_ray_starts_outlive_a_worker_and_resume_anywhere(local_ray, tmp_path):
+def test_on_ray_starts_outlive_a_worker_and_resume_anywhere(local_ray, tmp_path, capsys):
     calls = []
 
     def loss(x, rng):
@@ -211,9 +211,10 @@ def test_on_ray_starts_outlive_a_worker_and_resume_anywhere(local_ray, tmp_path)
     assert (tmp_path / "killed").exists()
     assert len(set((tmp_path / "pids").read_text().split())) <= 3
     assert run(storage, budget=210).spent == 210
-    last = run(storage, loss, workers=1, budget=1000)
-    whole = run(tmp_path / "whole", budget=1000)
+    last = run(storage, loss, workers=1, budget=1000, progress=True)
+    whole = run(tmp_path / "whole", budget=1000, progress=True)
     assert (last.stop_reason, last.spent) == ("finished", 360)
+    assert re.findall(r"stopped: (\w+)", capsys.readouterr().err) == ["finished"] * 2
     assert traces(last) == traces(whole)
     assert last.parameters == whole.parameters
 

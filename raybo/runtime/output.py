@@ -1,0 +1,63 @@
+"""Sorts what Ray sends to the driver: the trials' prints are shown, and Ray's own lines logged."""
+
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from raybo.terminal import printable, write
+
+logger = logging.getLogger("raybo.ray")
+
+_TQDM = "__ray_tqdm_magic_token__"
+# raybo reports a lost worker itself, in terms of its trial, and starts many workers on purpose.
+_CHATTER = re.compile(r"A worker died or was killed|worker processes have been started")
+
+
+@contextmanager
+def sorted_output() -> Iterator[None]:
+    """Enter this before `ray.init`.
+
+    Ray would fold lines that differ only in their numbers, which is just how trials' lines
+    differ. It has no public hook, so if its function is gone, or RAY_DEDUP_LOGS is set, its own
+    way stands.
+    """
+    from ray._private import worker
+
+    original = getattr(worker, "print_to_stdstream", None)
+    if original is None or "RAY_DEDUP_LOGS" in os.environ:
+        yield
+        return
+    worker.print_to_stdstream = lambda data, ignore_prefix: _route(original, data, ignore_prefix)
+    try:
+        yield
+    finally:
+        worker.print_to_stdstream = original
+
+
+@contextmanager
+def no_notices() -> Iterator[None]:
+    """Hide Ray's notes on its future, which only raybo could act on."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module=r"ray\.")
+        yield
+
+
+def _route(original: Callable[..., None], data: dict[str, Any], ignore_prefix: bool) -> None:
+    source, lines = data.get("pid"), data.get("lines", [])
+    if source == "autoscaler" or any(_TQDM in line for line in lines):
+        original(data, ignore_prefix)
+    elif source in ("raylet", "gcs_server"):
+        for line in lines:
+            level = logging.DEBUG if _CHATTER.search(line) else logging.WARNING
+            logger.log(level, "Ray: %s", printable(line, lines=True).strip())
+    else:
+        name = (data.get("actor_name") or data.get("task_name") or "process").lower()
+        host = "" if data.get("ip") == data.get("localhost") else f" on {data.get('ip')}"
+        prefix = "" if ignore_prefix else f"[{name} {source}{host}] "
+        text = "".join(f"{prefix}{line}\n" for line in lines)
+        write(sys.stderr if data["is_err"] else sys.stdout, text)

@@ -1,0 +1,43 @@
+"""The phrases that every display makes of a `summary`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def best(summary: Mapping[str, Any]) -> str:
+    if (found := summary["best"]) is None:
+        return summary["no_best"]
+    step = f", step {found['step']}" if summary["max_steps"] else ""
+    return f"best {found['value']:.6g} (trial {found['trial_id']}{step})"
+
+
+def spent(summary: Mapping[str, Any]) -> str:
+    return f"spent {_share(summary['spent'], summary['budget'])}"
+
+
+def trials(summary: Mapping[str, Any]) -> str:
+    counts = [f"{count} {state}" for state, count in summary["states"].items()]
+    added = sum(summary["states"].values()) - summary["trials"]
+    text = f"trials {_share(summary['trials'], summary['max_trials'])}"
+    text += f" and {added} from elsewhere" if added else ""
+    return f"{text}: {', '.join(counts)}" if counts else text
+
+
+def parameters(named: Mapping[str, Any], digits: int = 6) -> str:
+    def show(value: Any) -> str:
+        text = f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+        return text if len(text) <= 60 else f"{text[:57]}..."
+
+    return ", ".join(f"{name}={show(value)}" for name, value in named.items())
+
+
+def duration(seconds: float) -> str:
+    minutes, second = divmod(round(seconds), 60)
+    hours, minute = divmod(minutes, 60)
+    if hours:
+        return f"{hours // 24}d{hours % 24:02d}h" if hours >= 24 else f"{hours}h{minute:02d}m"
+    return f"{minute}m{second:02d}s" if minute else f"{second}s"
+
+
+def _share(used: float, limit: float | None) -> str:
+    return f"{round(used, 2):.12g}" + ("" if limit is None else f"/{limit:.12g}")
