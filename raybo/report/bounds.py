@@ -1,0 +1,68 @@
+"""Noticing that the best sits on a bound, beyond which something better may lie."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from raybo.report.facts import Facts
+from raybo.space import Float, Int
+
+_NEAR = 0.02
+"""Of a range, on its own scale."""
+_FEWEST_TRIALS = 5
+
+
+class Edge(NamedTuple):
+    name: str
+    value: float
+    upper: bool
+    bound: float
+    wider: str
+    """The parameter with a wider range, as Python."""
+
+
+def position(parameter: Float | Int, raw: float) -> float:
+    """From 0 at its lowest value to 1 at its highest."""
+    ends = parameter.low, parameter.nearest(parameter.high)
+    low, high, at = parameter.encode(np.array([*ends, raw], dtype=float))[:, 0]
+    return float((at - low) / (high - low)) if high > low else 0.5
+
+
+def edges(facts: Facts) -> Iterator[Edge]:
+    """Of the best trial, or without one the model's pick. Of two values, both are on a bound."""
+    if len(facts.peaks) < _FEWEST_TRIALS:
+        return
+    if facts.best:
+        values = facts.records[facts.best.trial_id].values
+    elif facts.insight and facts.insight.pick:
+        values = facts.insight.pick.values
+    else:
+        return
+    for name, parameter in facts.parameters.items():
+        if isinstance(parameter, Float | Int) and parameter.size > 2:
+            at = position(parameter, values[name])
+            if min(at, 1 - at) <= _NEAR and facts.is_active(name, values):
+                upper = at > 0.5
+                bound = parameter.high if upper else parameter.low
+                yield Edge(name, values[name], upper, bound, _wider(parameter, upper))
+
+
+def _wider(parameter: Float | Int, upper: bool) -> str:
+    """By the range again, or on a log scale tenfold, but never across zero. Else empty."""
+    low, high, step = parameter.low, parameter.high, parameter.step
+    if upper:
+        high = high * 10 if parameter.log else min(2 * high - low, 0 if high <= 0 else math.inf)
+    else:
+        low = low / 10 if parameter.log else max(2 * low - high, 0 if low >= 0 else -math.inf)
+        if step:  # stored values must stay on the grid
+            low = parameter.low - step * math.floor((parameter.low - low) / step + 1e-9)
+    if (low, high) == (parameter.low, parameter.high):
+        return ""
+    arguments = [f"{low:.12g}", f"{high:.12g}", *["log=True"] * parameter.log]
+    if step and not (isinstance(parameter, Int) and step == 1):
+        arguments.append(f"step={step:.12g}")
+    if parameter.when:
+        arguments.append("when=...")
+    return f"raybo.{type(parameter).__name__}({', '.join(arguments)})"

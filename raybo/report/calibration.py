@@ -1,0 +1,61 @@
+"""Whether the model deserves trust: each trial, as the others predict it."""
+
+import math
+
+import numpy as np
+
+from raybo.report import drawing
+from raybo.report.drawing import Chart, dots, hover, line
+from raybo.report.facts import Facts
+from raybo.report.scale import Scale
+from raybo.report.words import count, number, percent
+
+
+def calibration(facts: Facts) -> Chart:
+    insight = facts.model()
+    measured, predicted, inside, explained = insight.calibration()
+    scale = Scale.of(measured, facts.problem.sign).including(predicted.middle, 0.25)
+    diagonal = scale.bound([-math.inf, math.inf])
+    traces = [line(diagonal, diagonal, drawing.FAINT, width=1, dash="dash")]
+    for kept, name, colour, faint in (
+        (inside, "inside its 95% interval", drawing.BLUE, drawing.WASH),
+        (~inside, "outside", drawing.RED, "rgba(210,60,75,0.3)"),
+    ):
+        x, (low, middle, high) = measured[kept], np.array(predicted)[:, kept]
+        labels = hover(
+            [
+                f"measured {number(told)}",
+                f"predicted {number(b)}",
+                f"95%: {number(a)} to {number(c)}",
+            ]
+            for told, a, b, c in zip(x, low, middle, high, strict=True)
+        )
+        y = scale.pin(middle)
+        bars = drawing.whiskers(
+            np.minimum(scale.bound(low), y), y, np.maximum(scale.bound(high), y), faint
+        )
+        traces.append(dots(scale.pin(x), y, colour, name, size=5) | bars | labels)
+    figure = drawing.figure(
+        traces, xaxis=scale.axis("measured"), yaxis=scale.axis("predicted from the other trials")
+    )
+    guide = [
+        "Each trial is left out in turn and predicted from the rest. A good model keeps close to "
+        "the diagonal, and about 95% of its intervals cross it. Its smoothness and noise were "
+        "fitted to all trials, which flatters it a little."
+    ]
+    if facts.problem.steps > 1 and not insight.ends_only:
+        guide.append("A trial has a dot for each of the few steps that the model keeps.")
+    omitted = scale.omitted(measured)
+    if len(measured) < len(facts.peaks):
+        omitted.append(f"The model keeps {len(measured):,} results of {len(facts.peaks):,} trials.")
+    return Chart(figure, _verdict(float(inside.mean()), len(inside), explained), guide, omitted)
+
+
+def _verdict(coverage: float, results: int, explained: float) -> str:
+    doubt = 2 * math.sqrt(0.95 * 0.05 / results)
+    skill = "well" if explained > 0.7 else "roughly" if explained > 0.25 else "poorly"
+    honesty = "it is too sure of itself" if coverage < min(0.95 - doubt, 0.9) else "they hold"
+    return (
+        f"It predicts {skill}, explaining {percent(max(explained, 0))} of the variation. "
+        f"{percent(coverage)} of {count(results, 'result')} are in their 95% intervals: {honesty}."
+    )

@@ -1,0 +1,133 @@
+"""A study at one moment. Every section reads this, so that all agree while the study runs on."""
+
+from collections import Counter
+from contextlib import closing
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from raybo.planner.history import Record
+from raybo.report.jobs import Jobs
+from raybo.report.words import number, setting, short
+from raybo.sgd.problem import Race
+from raybo.space import Values
+from raybo.study import accounts
+from raybo.study.best import best_views
+from raybo.study.engine import Engine
+from raybo.study.storage import Storage
+
+if TYPE_CHECKING:
+    from raybo.planner.insight import Insight
+
+_HOVERED = 12
+_ENOUGH = 5
+
+
+class Inapplicable(Exception):
+    """A section has nothing to show. The reader is told the message, if there is one."""
+
+
+class Facts:
+    """It holds the study's lock only to copy, and never touches its planner.
+
+    Attributes:
+        peaks: The step and value of each trial's best result, if it has one that didn't diverge.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self.problem = problem = engine.problem
+        self.name = engine.folder.resolve().name if engine.folder else None
+        self._seed = engine.journal.seed if problem.seed is None else problem.seed
+        with engine.journal.reading() as ledger:
+            self.records, last = tuple(ledger.records), ledger.seq
+            self.spent, self.steps_redone = accounts.spent(problem, ledger), ledger.steps_redone
+        with closing(Storage(None, image=engine.journal.image())) as copy:
+            self.jobs = Jobs(event for event in copy.events() if event[0] <= last)
+        self.bests = best_views(problem, self.records, None)
+        self.best = self.bests.get(())
+        self.states = Counter(record.state for record in self.records)
+        self.peaks: dict[int, tuple[int, float]] = {}
+        for record in self.records:
+            if told := [(step, r.value) for step, r in record.results.items() if r.usable]:
+                self.peaks[record.id] = max(told, key=lambda pair: problem.sign * pair[1])
+        self.is_race = isinstance(problem, Race)
+        self.parameters = {} if self.is_race else problem.decisions.parameters
+        self.inputs = self.parameters | problem.controls.parameters
+        self.better = "higher is better" if problem.mode == "max" else "lower is better"
+
+    @cached_property
+    def unit(self) -> str:
+        """Of the budget."""
+        problem = self.problem
+        if self.is_race:
+            return "iterations"
+        if problem.cost == "time":
+            return "seconds"
+        if problem.cost or problem.sources or problem.fidelities:
+            return "cost units"
+        return "steps" if problem.steps > 1 else "trials"
+
+    @cached_property
+    def ranked(self) -> list[Record]:
+        """The trials with a value: `best`, then those that count, each by its own best result."""
+        leader = self.best.trial_id if self.best else None
+
+        def order(record: Record) -> tuple[bool, bool, float]:
+            value = self.problem.sign * self.peaks[record.id][1]
+            return record.id != leader, not self.counts(record), -value
+
+        return sorted((self.records[trial] for trial in self.peaks), key=order)
+
+    def counts(self, record: Record) -> bool:
+        """Whether it ran the real task, and is not known to break a constraint."""
+        problem = self.problem
+        allowed = not problem.constraints or problem.is_feasible([record]) is not False
+        return allowed and problem.is_true(record.values)
+
+    @cached_property
+    def insight(self) -> "Insight | None":
+        """None until two different values give the model a scale."""
+        if self.is_race or len({value for _, value in self.peaks.values()}) < 2:
+            return None
+        from raybo.planner.insight import Insight  # loads torch
+
+        return Insight.of(self.problem, self.records, self._seed)
+
+    def model(self, trials: int = _ENOUGH) -> "Insight":
+        """For a section that would mislead with fewer `trials`."""
+        if self.is_race:
+            raise Inapplicable("multistart tunes no parameters, so it has no model of them.")
+        if len(self.peaks) < trials:
+            raise Inapplicable(f"The model needs results from {trials} trials for this.")
+        if self.insight is None:
+            raise Inapplicable("Every trial gave the same value, so there is nothing to model.")
+        return self.insight
+
+    def is_active(self, name: str, values: Values) -> bool:
+        return name not in self.parameters or self.problem.decisions.is_active(name, values)
+
+    def settings(self, values: Values) -> list[str]:
+        """The active ones, each as "lr = 0.01"."""
+        names = (name for name in self.inputs if name in values and self.is_active(name, values))
+        return [f"{short(name)} = {setting(self.inputs[name], values[name])}" for name in names]
+
+    def describe(self, record: Record) -> list[str]:
+        """Lines for a hover label."""
+        lines, settings = [f"Trial {record.id}, {record.state}"], self.settings(record.values)
+        if peak := self.peaks.get(record.id):
+            at = f" at step {peak[0]}" if self.problem.steps > 1 else ""
+            lines.append(f"value {number(peak[1], 6)}{at}")
+        more = [f"and {len(settings) - _HOVERED} more"] if len(settings) > _HOVERED else []
+        return lines + settings[:_HOVERED] + more
+
+    def scope(self) -> list[str]:
+        """What the model's figures are about, where that isn't plain."""
+        problem, notes = self.problem, []
+        if self.insight and problem.contexts:
+            notes.append(f"In the context {', '.join(self.settings(self.insight.context))}.")
+        if problem.environment:
+            notes.append(f"For the average over {', '.join(map(short, problem.average_over))}.")
+        if problem.real:
+            notes.append(f"At {', '.join(self.settings(problem.real))}.")
+        if problem.steps > 1:
+            notes.append(f"For a trial's best value by step {problem.steps:,}.")
+        return notes

@@ -1,0 +1,67 @@
+"""Every chart of a study, for the page and for Python."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from raybo.extras import require
+from raybo.report.calibration import calibration
+from raybo.report.curves import curves
+from raybo.report.drawing import INK, Chart, inert
+from raybo.report.facts import Facts, Inapplicable
+from raybo.report.gain import gain
+from raybo.report.importance import importance
+from raybo.report.progress import progress
+from raybo.report.slices import slices
+from raybo.report.timeline import timeline
+from raybo.study.engine import Engine
+
+
+class Topic(NamedTuple):
+    title: str
+    draw: Callable[[Facts], Chart]
+    wide: bool = False
+
+
+TOPICS = {
+    "progress": Topic("Best against cost", progress),
+    "curves": Topic("Learning curves", curves),
+    "gain": Topic("What more budget would gain", gain),
+    "importance": Topic("Which parameters matter", importance),
+    "calibration": Topic("How far to trust the model", calibration),
+    "slices": Topic("What each parameter does", slices, wide=True),
+    "timeline": Topic("When jobs ran", timeline, wide=True),
+}
+
+
+def charts(facts: Facts) -> tuple[dict[str, Chart], dict[str, str]]:
+    """Those that apply, and why the others don't, where that needs saying."""
+    drawn, absent = {}, {}
+    for key, topic in TOPICS.items():
+        try:
+            drawn[key] = topic.draw(facts)
+        except Inapplicable as why:
+            if why.args:
+                absent[key] = str(why)
+    return drawn, absent
+
+
+def figures(engine: Engine) -> dict[str, Any]:
+    """The report's plotly figures by name, without those that don't apply to this study."""
+    plotly = require("plotly.graph_objects", "report")
+    return {
+        key: plotly.Figure(_titled(key, chart)) for key, chart in charts(Facts(engine))[0].items()
+    }
+
+
+def _titled(key: str, chart: Chart) -> dict[str, Any]:
+    """Away from the page, a figure must say itself what it is and what it leaves out."""
+    layout, room = chart.figure["layout"], 80 + 16 * len(chart.omitted)
+    title = {"text": TOPICS[key].title, "font": {"size": 17, "color": INK}, "x": 0.01}
+    title |= {
+        "y": 1,
+        "yanchor": "top",
+        "pad": {"t": 24},
+        "subtitle": {"text": inert(*chart.omitted)},
+    }
+    size = {"height": layout["height"] + room, "margin": layout["margin"] | {"t": room}}
+    return chart.figure | {"layout": layout | size | {"title": title, "template": "none"}}

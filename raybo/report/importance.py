@@ -1,0 +1,60 @@
+"""Which parameters matter."""
+
+import numpy as np
+
+from raybo.report import drawing
+from raybo.report.drawing import Chart, axis, hover, inert
+from raybo.report.facts import Facts, Inapplicable
+from raybo.report.words import listed, percent, short
+
+_MOST_BARS = 15
+_TRIALS_EACH = 5
+
+
+def importance(facts: Facts) -> Chart:
+    insight, names = facts.model(), list(facts.parameters)
+    if len(names) < 2:
+        raise Inapplicable
+    order = np.argsort(-insight.importance.total, kind="stable")[:_MOST_BARS]
+    alone, total = (shares[order] for shares in insight.importance)
+    shown, rows = [names[index] for index in order], list(range(len(order)))
+    labels = hover(
+        [short(name, 80), f"{percent(own)} alone", f"{percent(whole)} in all"]
+        for name, own, whole in zip(shown, alone, total, strict=True)
+    )
+    bar = {"type": "bar", "orientation": "h", "y": rows, "width": 0.6} | labels
+    ends = {"text": [inert(percent(whole)) for whole in total], "textposition": "outside"}
+    traces = [
+        bar | {"x": alone.tolist(), "name": "alone", "marker": {"color": drawing.BLUE}},
+        bar
+        | ends
+        | {
+            "x": (total - alone).tolist(),
+            "name": "together with others",
+            "marker": {"color": "#a9bdf3"},
+        },
+    ]
+    ticks = {"tickvals": rows, "ticktext": [inert(short(name, 26)) + " " for name in shown]}
+    figure = drawing.figure(
+        traces,
+        barmode="stack",
+        xaxis=axis("share of the variation", tickformat=".0%", range=[0, 1.14 * (total[0] or 1)]),
+        yaxis=axis(range=[max(len(rows), 4) - 0.5, -0.5], showgrid=False, **ticks),
+    )
+    figure["layout"]["legend"]["traceorder"] = "normal"
+    guide = [
+        "The share of the predicted value's variance that each parameter causes, as all range "
+        "over the space: its Sobol index. Joint effects count for each, so shares can sum to "
+        "over 100%. The model compresses bad values first, and a wider range raises a share.",
+        *facts.scope(),
+    ]
+    leaders = [
+        short(name) for name, whole in zip(shown, total, strict=True) if whole > total[0] / 2
+    ]
+    finding = "No parameter stands out."
+    if 0 < len(leaders) <= min(3, len(names) - 1):
+        finding = f"{listed(leaders)} {'matters' if len(leaders) == 1 else 'matter'} most."
+    if len(facts.peaks) < _TRIALS_EACH * len(names):
+        finding += " With so few trials for each parameter, this is a rough guess."
+    omitted = [f"These are the top {len(rows)} of {len(names)}."] * (len(rows) < len(names))
+    return Chart(figure, finding, guide, omitted)

@@ -1,0 +1,175 @@
+"""The sections that list things: reasons, failures, trials and jobs."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from raybo.planner.history import Record
+from raybo.report.facts import Facts
+from raybo.report.jobs import Span
+from raybo.report.markup import Child, Html, data, section, table, tag
+from raybo.report.reasons import Reason, reason_of
+from raybo.report.words import anything, count, number, percent, setting, short
+from raybo.space import Choice
+from raybo.terminal import printable
+
+_MOST_CELLS, _MOST_ROWS, _MOST_METRICS = 250_000, 10_000, 12
+_MOST_KINDS, _MOST_IDS, _LONGEST_ERROR = 20, 20, 8000
+_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
+
+
+def reasons(facts: Facts) -> Html | None:
+    groups: dict[Reason, list[Span]] = defaultdict(list)
+    for span in facts.jobs.spans:
+        groups[reason_of(span)].append(span)
+    if not groups:
+        return None
+    total = sum(span.cost for span in facts.jobs.spans) or 1.0
+
+    def row(reason: Reason, spans: list[Span]) -> list[Child]:
+        swatch = tag("i.swatch", style=f"background:{reason.colour}")
+        share = percent(sum(span.cost for span in spans) / total)
+        return [tag("b", swatch, reason.name), reason.words, f"{len(spans):,}", share]
+
+    rows = (row(*group) for group in groups.items())
+    return section(
+        "reasons", "Why jobs were chosen", table(["Reason", "Meaning", "Jobs", "Cost"], rows)
+    )
+
+
+def failures(facts: Facts) -> Html | None:
+    """Errors that differ only in their numbers are one kind."""
+    kinds: dict[str, list[Record]] = defaultdict(list)
+    for record in facts.records:
+        if record.state == "failed" or record.error:
+            kinds[re.sub(r"0x[0-9a-f]+|\d[\d.e+-]*", "#", _headline(record))].append(record)
+    if not kinds:
+        return None
+    groups = sorted(kinds.values(), key=len, reverse=True)
+    total = sum(map(len, groups))
+    finding = f"{count(total, 'trial')} ended in {count(len(groups), 'kind')} of error."
+    shown = (_failure(facts, group, group is groups[0]) for group in groups[:_MOST_KINDS])
+    omitted = f"These are the {_MOST_KINDS} commonest." if len(groups) > _MOST_KINDS else None
+    return section(
+        "failures", "Failures", tag("p.finding", finding), shown, tag("p.guide", omitted)
+    )
+
+
+def _error(record: Record) -> str:
+    return _COLOURS.sub("", record.error or "").strip() or "No reason was recorded."
+
+
+def _headline(record: Record) -> str:
+    """A traceback's exception, or any other message's first line."""
+    lines = _error(record).splitlines()
+    frames = [index for index, line in enumerate(lines) if line.startswith('  File "')]
+    rest = lines[frames[-1] :] if frames else lines
+    return short(next((line for line in rest if line[:1].strip()), lines[0]), 160)
+
+
+def _failure(facts: Facts, records: list[Record], first: bool) -> Html:
+    example, text = records[0], _error(records[0])
+    if (cut := len(text) - _LONGEST_ERROR) > 0:
+        half = _LONGEST_ERROR // 2
+        text = f"{text[:half]}\n[{count(cut, 'character')} left out]\n{text[-half:]}"
+    others = ", ".join(str(record.id) for record in records[1:_MOST_IDS])
+    others += ", …" if len(records) > _MOST_IDS else ""
+    about = f"Trial {example.id}: {', '.join(facts.settings(example.values))}"
+    return tag(
+        "details",
+        tag("summary", tag("b", count(len(records), "trial")), tag("code", _headline(example))),
+        tag("p.guide", about, f". Likewise: {others}" if others else None),
+        tag("pre", printable(text, lines=True)),
+        **({"open": ""} if first else {}),
+    )
+
+
+def trials(facts: Facts) -> Html | None:
+    if not facts.records:
+        return None
+    stepped = facts.problem.steps > 1
+    first = {span.trial: reason_of(span).name for span in reversed(facts.jobs.spans)}
+    metrics = {record.id: _metrics(facts, record) for record in facts.records}
+    told = Counter(name for own in metrics.values() for name in own)
+    names = [name for name, _ in told.most_common(_MOST_METRICS)]
+    qualified = not all(map(facts.counts, facts.ranked))
+
+    def row(record: Record) -> Iterator[Any]:
+        last = record.results.get(record.step)
+        yield record.id
+        yield facts.peaks[record.id][1] if record.id in facts.peaks else last and last.value
+        yield record.state
+        yield from [record.step] * stepped
+        yield from ["yes" if facts.counts(record) else "no"] * qualified
+        for name, parameter in facts.inputs.items():
+            raw = record.values[name]
+            if not facts.is_active(name, record.values):
+                yield None
+            elif isinstance(parameter, Choice):
+                option = parameter.value(raw)
+                yield _cell(option) if type(option) in (int, float) else setting(parameter, raw)
+            else:
+                yield _cell(raw)
+        yield from (_cell(metrics[record.id].get(name)) for name in names)
+        yield first.get(record.id, "From elsewhere")
+
+    head = ["Trial", "Value", "State", *["Steps"] * stepped, *["Eligible"] * qualified]
+    head += [*map(short, [*facts.inputs, *names]), "Why it began"]
+    records = [*facts.ranked, *(r for r in facts.records if r.id not in facts.peaks)]
+    guide = "The best come first."
+    guide += " A value and its metrics are those of the trial's best step." * stepped
+    guide += " An eligible trial ran the real task, and broke no constraint." * qualified
+    if len(told) > len(names):
+        guide += f" These are the {len(names)} commonest of {len(told):,} metrics."
+    return section("trials", "Trials", _sortable(head, map(row, records), len(records), guide))
+
+
+def _metrics(facts: Facts, record: Record) -> dict[str, Any]:
+    """A constraint's metric may have been told at another step."""
+    if facts.is_race or record.id not in facts.peaks:
+        return {}
+    step = facts.peaks[record.id][0]
+    limits = {limit.name: record.measured(limit.name, step) for limit in facts.problem.limits}
+    return limits | dict(record.results[step].metrics or {})
+
+
+def _cell(value: Any) -> Any:
+    """A number stays one, so that it sorts as one."""
+    if value is None or (type(value) is int and abs(value) < 2**53):
+        return value
+    if isinstance(value, float) and abs(value) < float("inf"):
+        return float(f"{value:.6g}")
+    return short(anything(value), 80)
+
+
+def jobs(facts: Facts) -> Html | None:
+    if not (spans := facts.jobs.spans):
+        return None
+    stepped = facts.problem.steps > 1
+
+    def row(span: Span) -> list[Any]:
+        steps = [span.start + 1, span.stop] * stepped
+        spent = _cell(span.cost), float(f"{span.ended - span.began:.3g}")
+        return [span.id, span.trial, reason_of(span).name, *steps, span.outcome, *spent]
+
+    head = [
+        "Job",
+        "Trial",
+        "Why",
+        *["From step", "To step"] * stepped,
+        "Outcome",
+        "Cost",
+        "Seconds",
+    ]
+    guide = "A job is one stretch of a trial's work. The latest come first."
+    return section("jobs", "Jobs", _sortable(head, map(row, reversed(spans)), len(spans), guide))
+
+
+def _sortable(head: list[str], rows: Iterable[Iterable[Any]], total: int, guide: str) -> Child:
+    """The script draws a page of it at a time."""
+    most = min(_MOST_CELLS // len(head), _MOST_ROWS)
+    kept = [list(row) for _, row in zip(range(most), rows, strict=False)]
+    if total > most:
+        guide += f" Only the first {number(most)} of {number(total)} are here; export has them all."
+    return tag("div.sortable", data({"head": head, "rows": kept})), tag("p.guide", guide)

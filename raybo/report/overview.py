@@ -1,0 +1,142 @@
+"""The top of the page: the answer, and what needs the reader's attention."""
+
+from collections.abc import Iterator
+
+from raybo.report.bounds import Edge, edges, position
+from raybo.report.facts import Facts
+from raybo.report.markup import Child, Html, section, table, tag
+from raybo.report.words import count, number, setting, short
+from raybo.space import Choice, Values
+from raybo.space.parameters import Parameter
+
+_MOST_EDGES, _MOST_CONTEXTS = 6, 12
+_NEGLIGIBLE = 0.01
+
+
+def tiles(facts: Facts) -> Html:
+    def tile(name: str, value: str, *detail: Child) -> Html:
+        return tag("div.tile", tag("div.name", name), tag("div.value", value), tag("div", detail))
+
+    problem, best, shown = facts.problem, facts.best, []
+    if best:
+        at = f", step {best.step:,}" if problem.steps > 1 else ""
+        shown.append(tile("Best measured", number(best.value, 5), f"trial {best.trial_id}{at}"))
+    else:
+        shown.append(tile("Best measured", "none", _why_no_best(facts)))
+    if facts.insight and (pick := facts.insight.pick):
+        where = ", ".join(facts.settings(facts.insight.context))
+        detail = f"± {number(pick.std, 2)}, expected " + (
+            f"at {where}" if where else "without noise"
+        )
+        shown.append(tile("The model's pick", number(pick.mean, 4), detail))
+    states = [f"{amount:,} {state}" for state, amount in facts.states.most_common()]
+    if added := sum(record.added for record in facts.records):
+        states.append(f"{added:,} from elsewhere")
+    shown.append(tile("Trials", f"{len(facts.records):,}", ", ".join(states) or "none has begun"))
+    limit = problem.budget or (problem.max_trials if facts.unit == "trials" else None)
+    detail = f"of {number(limit)} {facts.unit}" if limit else facts.unit
+    if facts.steps_redone:
+        detail += f"; {count(facts.steps_redone, 'step')} redone after faults"
+    shown.append(tile("Spent", number(facts.spent), detail))
+    return tag("div.tiles", shown)
+
+
+def _why_no_best(facts: Facts) -> str:
+    if not facts.peaks:
+        return "no trial has a usable result"
+    if facts.problem.contexts:
+        return "each context has its own"
+    if facts.problem.environment:
+        return "no configuration has been run in every environment"
+    return "nothing feasible is known" if facts.problem.constraints else "the real task has not run"
+
+
+def notices(facts: Facts) -> Iterator[Html]:
+    if running := facts.states["running"]:
+        busy = f"{count(running, 'job')} had not ended when this was written."
+        yield tag("div.notice", tag("b", "The study is under way. "), busy)
+    if facts.states["failed"] > len(facts.records) / 5:
+        failed = f"{facts.states['failed']:,} of {count(len(facts.records), 'trial')} failed. "
+        yield tag("div.notice.bad", tag("b", failed), tag("a", "See why.", href="#failures"))
+    if found := list(edges(facts)):
+        more = len(found) - _MOST_EDGES
+        yield tag(
+            "div.notice.warning",
+            tag("b", "The best is at the edge of a range, so better values may lie beyond. "),
+            "If they make sense, widen the range and run again with the same ",
+            tag("code", "storage"),
+            " and a higher limit. The study keeps its trials and goes on.",
+            tag("ul", (tag("li", _edge(facts, edge)) for edge in found[:_MOST_EDGES])),
+            f"So it is for {count(more, 'more parameter')}." if more > 0 else None,
+            id="bounds",
+        )
+
+
+def _edge(facts: Facts, edge: Edge) -> Iterator[Child]:
+    side = "upper" if edge.upper else "lower"
+    yield tag("code", short(edge.name, 80))
+    yield f" is {number(edge.value)}, and its {side} bound is {number(edge.bound)}."
+    index = list(facts.parameters).index(edge.name)
+    if facts.insight and facts.insight.importance.total[index] < _NEGLIGIBLE:
+        yield " It seems to matter little."
+    if edge.wider:
+        yield " Try ", tag("code", edge.wider), "."
+
+
+def configuration(facts: Facts) -> Html | None:
+    answers = {}
+    if facts.best:
+        answers[f"Best measured (trial {facts.best.trial_id})"] = facts.records[
+            facts.best.trial_id
+        ].values
+    if facts.insight and facts.insight.pick:
+        answers["The model's pick"] = facts.insight.pick.values
+    if not (answers and facts.parameters):
+        return None
+
+    def row(name: str, parameter: Parameter) -> Iterator[Child]:
+        yield tag("code", short(name, 80))
+        for values in answers.values():
+            active = facts.is_active(name, values)
+            yield setting(parameter, values[name], 6) if active else tag("span.faint", "inactive")
+        yield _range(facts, name, list(answers.values()))
+
+    head = ["Parameter", *answers, "Range"]
+    guide = (
+        "Under noise the best measured trial is partly lucky. The model's pick is the "
+        "configuration that it expects to be best, given all trials; it may never have been run. "
+    )
+    return section(
+        "configuration",
+        "Best configuration",
+        table(head, (row(*entry) for entry in facts.parameters.items())),
+        tag("p.guide", guide, " ".join(facts.scope())) if facts.insight else None,
+        _by_context(facts),
+    )
+
+
+def _range(facts: Facts, name: str, answers: list[Values]) -> Html:
+    parameter = facts.parameters[name]
+    if isinstance(parameter, Choice):
+        options = ", ".join(setting(parameter, raw) for raw in parameter.raws())
+        return tag("span.faint", short(options, 60))
+    kinds = ["i.pick", "i.best"][: 2 if facts.best else 1][-len(answers) :]
+    marks = (
+        tag(kind, style=f"left:{position(parameter, values[name]):.1%}")
+        for kind, values in zip(kinds, reversed(answers), strict=True)
+        if facts.is_active(name, values)
+    )
+    high = number(parameter.high) + (", log scale" if parameter.log else "")
+    return tag("span.range", tag("span", number(parameter.low)), tag("span.track", marks), high)
+
+
+def _by_context(facts: Facts) -> Html | None:
+    if not (facts.problem.contexts and 0 < len(facts.bests) <= _MOST_CONTEXTS):
+        return None
+    rows = []
+    for _, best in sorted(facts.bests.items()):
+        values = facts.records[best.trial_id].values
+        spaces = facts.problem.contexts.space, facts.problem.decisions
+        where, what = (facts.settings({n: values[n] for n in s.parameters}) for s in spaces)
+        rows.append([", ".join(where), number(best.value, 5), str(best.trial_id), ", ".join(what)])
+    return table(["Context", "Best measured", "Trial", "Configuration"], rows)

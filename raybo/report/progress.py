@@ -1,0 +1,139 @@
+"""The best value so far, against cost."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from raybo.planner.history import Record
+from raybo.report import drawing
+from raybo.report.drawing import Chart, Json, axis, dots, hover, line, thinned
+from raybo.report.facts import Facts, Inapplicable
+from raybo.report.scale import Scale
+from raybo.report.words import number, percent
+from raybo.study.best import Key, best_views
+
+_MOST_DOTS = 1500
+
+
+class Mark(NamedTuple):
+    """A result, and when it came."""
+
+    at: float
+    value: float
+    trial: int
+
+
+def place(facts: Facts, trial: int, step: int) -> float:
+    """The cost so far. If no trial was run here, they are counted instead."""
+    if not facts.jobs.spans:
+        return trial + 1
+    return facts.jobs.spent_at.get((trial, step), facts.jobs.spent_by.get(trial, 0.0))
+
+
+def records_set(facts: Facts) -> dict[Key, list[Mark]]:
+    """In each context, the results that beat all before them. The last is the study's `best`."""
+    problem = facts.problem
+    groups: dict[tuple[Key, Key], list[Record]] = defaultdict(list)
+    for record in facts.records:
+        if record.id in facts.peaks and problem.is_true(values := record.values):
+            groups[problem.contexts.key(values), problem.decisions.key(values)].append(record)
+    marks = [(mark, key[0]) for key, group in groups.items() for mark in _marks(facts, group)]
+    best: dict[Key, list[Mark]] = defaultdict(list)
+    for mark, context in sorted(marks, key=lambda pair: pair[0].at):
+        if not best[context] or problem.sign * (mark.value - best[context][-1].value) > 0:
+            best[context].append(mark)
+    return best
+
+
+def _marks(facts: Facts, repeats: list[Record]) -> Iterator[Mark]:
+    """A configuration that ran several times has one value, known once the last has run."""
+    problem, first = facts.problem, repeats[0]
+    if len(repeats) > 1 or problem.environment:
+        for best in best_views(problem, repeats, None).values():
+            parts = (record for record in repeats if best.step in record.results or record.quit)
+            done = max(place(facts, record.id, best.step) for record in parts)
+            yield Mark(done, best.value, best.trial_id)
+        return
+    lead = None
+    for step, result in sorted(first.results.items()):
+        ahead = result.usable and (lead is None or problem.sign * (result.value - lead) > 0)
+        if ahead and (not problem.constraints or problem.is_feasible(repeats, step)):
+            lead = result.value
+            yield Mark(place(facts, first.id, step), lead, first.id)
+
+
+def progress(facts: Facts) -> Chart:
+    told = [record for record in facts.records if record.results]
+    if not told:
+        raise Inapplicable("No trial has a result yet.")
+    bests, ran = records_set(facts), bool(facts.jobs.spans)
+    end = max(facts.jobs.spent_by.values()) if ran else len(facts.records)
+    values = [_mark(facts, record).value for record in told]
+    scale = Scale.of(values, facts.problem.sign)
+    guide = ["Each dot is a trial" + (", at its best step." if facts.problem.steps > 1 else ".")]
+    omitted = scale.omitted(values)
+    if len(bests) > len(drawing.SERIES):
+        bests = {}
+        omitted.append("Each of the many contexts has its own best, so no line is drawn.")
+    scale = scale.including([marks[-1].value for marks in bests.values()], 1.0)
+    shown = thinned(told, _MOST_DOTS)
+    if len(shown) < len(told):
+        omitted.append(f"The dots are {len(shown):,} of {len(told):,} trials; the line uses all.")
+    traces = list(_dots(facts, shown, scale))
+    for marks, colour in zip(bests.values(), drawing.SERIES, strict=False):
+        traces += _staircase(facts, thinned(marks, _MOST_DOTS), end, scale, colour)
+    if any(marks[-1].value != facts.peaks[marks[-1].trial][1] for marks in bests.values()):
+        guide.append("The line averages repeats and heeds constraints, so a dot can beat it.")
+    if ran and any(record.added for record in told):
+        guide.append("Trials from elsewhere cost nothing, and stand at 0.")
+    counted = facts.unit in ("trials", "steps") or not ran
+    ticks = drawing.whole_ticks(end) if counted else {}
+    xaxis = axis(f"{facts.unit} spent" if ran else "trials, in the order added", **ticks)
+    figure = drawing.figure(traces, xaxis=xaxis, yaxis=scale.axis(f"value ({facts.better})"))
+    return Chart(figure, _finding(facts, bests.get(()), end), guide, omitted)
+
+
+def _mark(facts: Facts, record: Record) -> Mark:
+    step, value = facts.peaks.get(record.id) or (record.step, record.results[record.step].value)
+    return Mark(place(facts, record.id, step), value, record.id)
+
+
+def _dots(facts: Facts, records: Sequence[Record], scale: Scale) -> Iterator[Json]:
+    other = "cheaper than the real task" if facts.problem.real else "breaks a constraint"
+    if facts.problem.real and facts.problem.constraints:
+        other = "cheaper, or breaks a constraint"
+    for counts, name, symbol in ((True, "trial", "circle"), (False, other, "circle-open")):
+        kind = [record for record in records if facts.counts(record) == counts]
+        marks = [_mark(facts, record) for record in kind]
+        x, y = [mark.at for mark in marks], [mark.value for mark in marks]
+        style = {"symbol": scale.symbols(y, symbol), "size": 7 if len(records) < 300 else 4}
+        trace = dots(x, scale.pin(y), drawing.MUTED, name, opacity=0.45, **style)
+        yield trace | hover(map(facts.describe, kind))
+    failed = [r for r in facts.records if r.state == "failed" and not r.results]
+    failed = thinned(failed, _MOST_DOTS // 5)
+    worst = scale.pin([-facts.problem.sign * float("inf")] * len(failed))
+    x = [place(facts, record.id, 0) for record in failed]
+    trace = dots(x, worst, drawing.RED, "failed", symbol="x-thin-open")
+    yield trace | hover(map(facts.describe, failed))
+
+
+def _staircase(
+    facts: Facts, marks: list[Mark], end: float, scale: Scale, colour: str
+) -> list[Json]:
+    x, y, trials = map(list, zip(*marks, strict=True))
+    record, name = facts.records[trials[-1]], "best so far"
+    if names := facts.problem.contexts.space.parameters:
+        name = ", ".join(facts.settings({key: record.values[key] for key in names}))
+    stairs = line([*x, end], scale.bound([*y, y[-1]]), colour, name, shape="hv")
+    last = dots(x[-1:], y[-1:], colour, size=11, line={"color": "white", "width": 2})
+    return [stairs, last | hover([facts.describe(record)])]
+
+
+def _finding(facts: Facts, marks: list[Mark] | None, end: float) -> str:
+    if not marks:
+        return ""
+    at, value, trial = marks[-1]
+    found = f"Trial {trial} set the best, {number(value, 5)}"
+    if not end or facts.records[trial].added:
+        return f"{found}, and was run elsewhere."
+    return f"{found}, after {percent(at / end)} of what has been spent."

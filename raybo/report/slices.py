@@ -1,0 +1,144 @@
+"""The model's belief along each parameter, one panel for each."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from raybo.planner.history import Record
+from raybo.report import drawing
+from raybo.report.drawing import Chart, Json, axis, dots, hover, inert, line, thinned
+from raybo.report.facts import Facts, Inapplicable
+from raybo.report.scale import Scale, log_axis
+from raybo.report.words import number, setting, short
+from raybo.space import Choice
+from raybo.space.parameters import Parameter
+
+if TYPE_CHECKING:
+    from raybo.planner.insight_slices import Slice
+
+_MOST_PANELS, _MOST_DOTS, _MOST_TICKS = 32, 5000, 12
+_ROW, _GAP = 170, 72
+"""Pixels."""
+
+
+def slices(facts: Facts) -> Chart:
+    insight, omitted = facts.model(2), []
+    names = [name for name, parameter in facts.parameters.items() if parameter.size > 1]
+    totals = dict(zip(facts.parameters, insight.importance.total, strict=True))
+    names.sort(key=lambda name: -totals[name])
+    if len(names) > _MOST_PANELS:
+        omitted.append(f"These are the {_MOST_PANELS} of {len(names)} that matter most.")
+    cuts = {name: insight.slice(name) for name in names[:_MOST_PANELS]}
+    if never := [short(name) for name, cut in cuts.items() if cut is None]:
+        omitted.append(f"Never active in a trial with a result: {', '.join(never)}.")
+    if not (panels := {name: cut for name, cut in cuts.items() if cut}):
+        raise Inapplicable("No parameter varies.")
+    real = [record for record in facts.ranked if facts.counts(record)]
+    shown = thinned(real, min(_MOST_DOTS // len(panels), 600))
+    if len(shown) < len(real):
+        omitted.append(f"The dots are {len(shown):,} of {len(real):,} trials.")
+    values = [facts.peaks[record.id][1] for record in shown or facts.ranked]
+    scale = Scale.of(values, facts.problem.sign)
+    scale = scale.including(np.hstack([cut.band for cut in panels.values()]), 0.25)
+    figure = _grid(facts, panels, shown, scale)
+    centre = "the model's pick" if insight.pick else "the most promising configuration"
+    guide = [
+        f"Each panel varies one parameter and holds the others at {centre}. Grey dots are trials, "
+        "whose other parameters differ, so they need not lie on the line.",
+        *facts.scope(),
+    ]
+    if not all(cut.usable.all() for cut in panels.values()):
+        guide.append("A dotted line or hollow mark would probably fail or break a constraint.")
+    if any(cut.borrowed for cut in panels.values()):
+        guide.append(
+            "A parameter marked “when active” is inactive in the pick. Its panel goes through "
+            "the best trial that used it."
+        )
+    finding = "Where the band is wide, the model has seen too little to be sure."
+    return Chart(figure, finding, guide, omitted + scale.omitted(values))
+
+
+def _grid(facts: Facts, panels: dict[str, "Slice"], shown: list[Record], scale: Scale) -> Json:
+    columns = len(panels) if len(panels) <= 4 else 3 if len(panels) in (5, 6, 9) else 4
+    rows = math.ceil(len(panels) / columns)
+    tall = _ROW * (1.5 if rows == 1 else 1)
+    height = rows * (tall + _GAP) - _GAP
+    traces, layout, named = [], {}, {""}
+    for index, (name, cut) in enumerate(panels.items()):
+        (row, column), tag = divmod(index, columns), str(index + 1) if index else ""
+        for trace in _panel(facts, name, cut, shown, scale):
+            legend = {"showlegend": trace["name"] not in named, "legendgroup": trace["name"]}
+            traces.append(trace | legend | {"xaxis": f"x{tag}", "yaxis": f"y{tag}"})
+            named |= {trace["name"]} if trace["x"] else set()
+        left, top = column / columns, 1 - row * (tall + _GAP) / height
+        title = short(name, 30) + (" (when active)" if cut.borrowed else "")
+        across = {"domain": [left, left + 1 / columns - 0.025], "anchor": f"y{tag}"}
+        layout[f"xaxis{tag}"] = _axis(facts.parameters[name], title) | across
+        down = {"domain": [max(top - tall / height, 0), top], "anchor": f"x{tag}"}
+        title = "" if column else f"value ({facts.better})"
+        layout[f"yaxis{tag}"] = scale.axis(title, showticklabels=not column, **down)
+    figure = drawing.figure(traces, round(height) + 90, **layout)
+    figure["layout"]["legend"]["y"] = 1 + 6 / height
+    return figure
+
+
+def _axis(parameter: Parameter, title: str) -> Json:
+    style: Json = {"nticks": 6}
+    if isinstance(parameter, Choice):
+        raws = thinned(parameter.raws(), _MOST_TICKS)
+        ticks = [inert(short(setting(parameter, raw), 14)) for raw in raws]
+        ends = [-0.6, parameter.size - 0.4]
+        style = {"tickvals": raws, "ticktext": ticks, "range": ends, "showgrid": False}
+    else:
+        low, high = (np.log10 if parameter.log else np.array)([parameter.low, parameter.high])
+        low, high = float(low - 0.04 * (high - low)), float(high + 0.04 * (high - low))
+        style["range"] = [low, high]
+        if parameter.log:
+            style |= log_axis(low, high, 5)
+        elif parameter.size <= 6:
+            style["tickvals"] = parameter.raws()
+    styled = axis(title, **style)
+    styled["title"]["font"] = {"color": drawing.INK, "size": 13}
+    return styled
+
+
+def _panel(
+    facts: Facts, name: str, cut: "Slice", shown: list[Record], scale: Scale
+) -> Iterator[Json]:
+    parameter, x = facts.parameters[name], cut.raws
+    records = [record for record in shown if facts.is_active(name, record.values)]
+    at = np.array([record.values[name] for record in records], dtype=float)
+    if isinstance(parameter, Choice):  # spread out, so that they don't hide each other
+        at += np.random.default_rng(0).uniform(-0.2, 0.2, len(at))
+    y = [facts.peaks[record.id][1] for record in records]
+    size = 5 if len(y) < 200 else 3
+    trials = dots(at, scale.pin(y), drawing.FAINT, "trial", size=size, symbol=scale.symbols(y))
+    yield trials | hover(facts.describe(record)[:2] for record in records)
+    low, middle, high = map(scale.bound, cut.band)
+    labels = hover(
+        [
+            f"{short(name)} = {setting(parameter, raw)}",
+            f"expected {number(b)}",
+            f"95%: {number(a)} to {number(c)}",
+        ]
+        for raw, a, b, c in zip(x, *cut.band, strict=True)
+    )
+    if isinstance(parameter, Choice):
+        if parameter.ordered:
+            yield line(x, middle, drawing.BLUE, width=1)
+        symbols = np.where(cut.usable, "circle", "circle-open").tolist()
+        bars = drawing.whiskers(low, middle, high, "rgba(47,95,224,0.3)", 7)
+        yield dots(x, middle, drawing.BLUE, size=9, symbol=symbols) | bars | labels
+    else:
+        yield drawing.ribbon(x.tolist(), low, high, "95% interval")
+        yield line(x, middle, drawing.BLUE, width=1.2, dash="dot") | labels
+        solid = [
+            y if usable else None for y, usable in zip(middle.tolist(), cut.usable, strict=True)
+        ]
+        yield line(x, solid, drawing.BLUE, "expected value")
+    if (pick := facts.model(2).pick) and not cut.borrowed:
+        here = x == pick.values[name]
+        edge = {"color": "white", "width": 1.5}
+        yield dots(x[here], middle[here], drawing.ORANGE, "the model's pick", size=11, line=edge)
