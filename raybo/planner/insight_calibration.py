@@ -50,7 +50,7 @@ def trial_groups(layout: Layout, rows: Tensor) -> Tensor:
 
 
 def calibration(outlook: Outlook) -> Calibration:
-    posterior, kept = outlook.belief.posterior, slice(outlook.belief.measured)
+    posterior, kept = outlook.belief.posterior, slice(getattr(outlook.belief, "measured", None))
     one = posterior.samples()[0]
     values = (one.prior.mean(one.rows) + one.factor @ (one.factor.T @ one.weights[:, 0]))[kept]
     residuals, variances = left_out(posterior, trial_groups(outlook.layout, posterior.rows))

@@ -10,7 +10,6 @@ from raybo.report.drawing import Chart, Json, axis, dots, hover, line, thinned
 from raybo.report.facts import Facts, Inapplicable
 from raybo.report.scale import Scale
 from raybo.report.words import count, number
-from raybo.sgd.problem import Race
 from raybo.space.parameters import Array
 
 _MOST_CURVES, _MOST_POINTS, _MOST_MARKS = 200, 20_000, 600
@@ -51,7 +50,7 @@ def curves(facts: Facts) -> Chart:
         )
     elif facts.insight and facts.insight.ends_only:
         guide.append("Here the early leaders ended worst, so no ends are predicted.")
-    unit, last = "iteration" if facts.is_race else "step", plot.x(problem.steps)
+    unit, last = "iteration" if facts.is_race else "step", facts.reached(problem.steps)
     xaxis = axis(unit, rangemode="tozero", **drawing.whole_ticks(last))
     figure = drawing.figure(traces, xaxis=xaxis, yaxis=scale.axis(f"value ({facts.better})"))
     return Chart(figure, _finding(facts), guide, omitted + scale.omitted(values))
@@ -94,10 +93,6 @@ class _Plot:
     ) -> None:
         self.facts, self.scale, self.steps, self.colours = facts, scale, steps, colours
 
-    def x(self, step: int) -> int:
-        problem = self.facts.problem
-        return problem.reached(step) if isinstance(problem, Race) else step
-
     def colour(self, trial: int) -> str:
         return self.colours.get(trial, drawing.FAINT)
 
@@ -106,7 +101,7 @@ class _Plot:
             steps, leads = self.steps[record.id], record.id in self.colours
             y = self.scale.bound([record.results[step].value for step in steps])
             name, width = (f"trial {record.id}", 2.2) if leads else (None, 1)
-            trace = line(map(self.x, steps), y, self.colour(record.id), name, width=width)
+            trace = line(map(self.facts.reached, steps), y, self.colour(record.id), name, width=width)
             if len(steps) == 1:
                 trace |= {"mode": "markers", "marker": {"size": 4, "color": self.colour(record.id)}}
             label = drawing.inert(*self.facts.describe(record))
@@ -124,18 +119,18 @@ class _Plot:
             records = self.facts.records
             kept = thinned(sorted(m for m in marks if m[1] in records[m[0]].results), _MOST_MARKS)
             y = self.scale.bound([records[trial].results[step].value for trial, step in kept])
-            x = [self.x(step) for _, step in kept]
+            x = [self.facts.reached(step) for _, step in kept]
             colours = [self.colour(trial) for trial, _ in kept]
             yield dots(x, y, colours, symbol=symbol, size=7 if len(kept) < 150 else 4)
             yield dots([None] * bool(kept), [None], drawing.MUTED, name, symbol=symbol)
 
     def predictions(self, records: Sequence[Record], ends: Array) -> Iterator[Json]:
         """Side by side just past the last step, so that their intervals don't hide each other."""
-        last = self.x(self.facts.problem.steps)
+        last = self.facts.reached(self.facts.problem.steps)
         for rank, (record, end) in enumerate(zip(records, ends.T, strict=True)):
             colour, x = self.colour(record.id), last * (1.02 + 0.02 * rank)
             now, low, middle, high = self.scale.bound([record.results[record.step].value, *end])
-            yield line([self.x(record.step), x], [now, middle], colour, width=1.2, dash="dot")
+            yield line([self.facts.reached(record.step), x], [now, middle], colour, width=1.2, dash="dot")
             interval = f"95%: {number(end[0])} to {number(end[2])}"
             label = [f"Trial {record.id}", f"predicted end {number(end[1])}", interval]
             bar = drawing.whiskers(*np.array([[low], [middle], [high]]), colour)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from raybo.planner.history import Record
 from raybo.report.jobs import Jobs
 from raybo.report.words import number, setting, short
-from raybo.sgd.problem import Race
 from raybo.space import Values
 from raybo.study import accounts
 from raybo.study.best import best_views
@@ -49,7 +48,8 @@ class Facts:
         for record in self.records:
             if told := [(step, r.value) for step, r in record.results.items() if r.usable]:
                 self.peaks[record.id] = max(told, key=lambda pair: problem.sign * pair[1])
-        self.is_race = isinstance(problem, Race)
+        self._described = problem.describe()  # read from a folder, a race is no longer a Race
+        self.is_race = "iterations" in self._described
         self.parameters = {} if self.is_race else problem.decisions.parameters
         self.inputs = self.parameters | problem.controls.parameters
         self.better = "higher is better" if problem.mode == "max" else "lower is better"
@@ -76,6 +76,12 @@ class Facts:
             return record.id != leader, not self.counts(record), -value
 
         return sorted((self.records[trial] for trial in self.peaks), key=order)
+
+    def reached(self, step: int) -> int:
+        """The step, or in `multistart` the iterations by then."""
+        if not self.is_race:
+            return step
+        return min(step * self._described["block"], self._described["iterations"])
 
     def counts(self, record: Record) -> bool:
         """Whether it ran the real task, and is not known to break a constraint."""

@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import os
 from collections import defaultdict
 from datetime import datetime
 from importlib.resources import files
@@ -29,9 +28,9 @@ _LINKS = {
 }
 
 
-def write_report(engine: Engine, path: str | os.PathLike[str]) -> Path:
+def write_report(engine: Engine, path: Path) -> Path:
     """Write the study as it is now to an HTML file, and return its path."""
-    target = Path(path).expanduser()
+    target = Path(path)
     if target.is_dir():
         raise ValueError(f"path: expected a file such as {target / 'report.html'}, got a folder")
     plotly = require("plotly.offline", "report").get_plotlyjs()
