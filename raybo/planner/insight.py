@@ -16,7 +16,6 @@ from raybo.planner.insight_gain import gain
 from raybo.planner.insight_importance import Importance, importance
 from raybo.planner.insight_slices import Slice, slice_along
 from raybo.planner.misleading import early_steps_mislead, endings, without_steps
-from raybo.planner.observations import succeeded
 from raybo.planner.outlook import Outlook
 from raybo.planner.planner import Planner
 from raybo.planner.problem import Problem
@@ -68,7 +67,7 @@ class Insight:
     @cached_property
     def _tried(self) -> list[Values]:
         """The configurations with results, the best measured first."""
-        problem, records = self._planner.problem, filter(succeeded, self._history.records)
+        problem, records = self._planner.problem, (r for r in self._history.records if r.succeeded)
         ranked = sorted(records, key=lambda record: -record.score(problem.sign, problem.steps))
         return [record.values for record in ranked]
 

@@ -1,15 +1,23 @@
 """How well the model predicts each trial from the others."""
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from raybo.model.isolation import tensor
 from raybo.model.posterior import Posterior
+from raybo.planner.belief import Modeller
+from raybo.planner.history import Record
 from raybo.planner.insight_bands import WIDTH, Band, band, unwarped
 from raybo.planner.layout import Layout
+from raybo.planner.observations import observations
 from raybo.planner.outlook import Outlook
 from raybo.space.parameters import Array, Mask
+
+_HELD_SHARE, _MOST_HELD = 0.2, 200
 
 
 class Calibration(NamedTuple):
@@ -22,6 +30,8 @@ class Calibration(NamedTuple):
     """Whether the interval holds what was measured."""
     explained: float
     """The share of the variance that the predictions explain there. It can be negative."""
+    held: int | None
+    """In a large study, how many trials were left out together; else each was in turn."""
 
 
 def left_out(posterior: Posterior, groups: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,14 +60,47 @@ def trial_groups(layout: Layout, rows: Tensor) -> Tensor:
 
 
 def calibration(outlook: Outlook) -> Calibration:
-    posterior, kept = outlook.belief.posterior, slice(getattr(outlook.belief, "measured", None))
+    return _one_by_one(outlook) if outlook.belief.focus is None else _held_out(outlook)
+
+
+def _one_by_one(outlook: Outlook) -> Calibration:
+    posterior, told = outlook.belief.posterior, slice(outlook.belief.measured)
     one = posterior.samples()[0]
-    values = (one.prior.mean(one.rows) + one.factor @ (one.factor.T @ one.weights[:, 0]))[kept]
+    values = (one.prior.mean(one.rows) + one.factor @ (one.factor.T @ one.weights[:, 0]))[told]
     residuals, variances = left_out(posterior, trial_groups(outlook.layout, posterior.rows))
-    residuals, variances = residuals[kept], variances[kept].clamp_min(1e-14)
-    return Calibration(
-        unwarped(outlook, values),
-        band(outlook, values - residuals, variances),
-        (residuals.abs() <= WIDTH * variances.sqrt()).numpy(),
-        float(1 - residuals.square().mean() / values.var(correction=0).clamp_min(1e-14)),
-    )
+    measured = unwarped(outlook, values)
+    return _judged(outlook, measured, values, values - residuals[told], variances[told], None)
+
+
+def _held_out(outlook: Outlook) -> Calibration:
+    """A large study's rows each blend many trials, so some trials are kept from a second fit."""
+    layout, records = outlook.layout, outlook.history.records
+    trials = [record.id for record in records if record.succeeded]
+    count = min(math.ceil(len(trials) * _HELD_SHARE), _MOST_HELD)
+    held = set(outlook.rng.permutation(trials)[:count].tolist())
+    rest = tuple(Record(r.id, r.values, "stopped") if r.id in held else r for r in records)
+    belief = Modeller(layout).belief(rest)
+    assert belief is not None
+    seen = [o for trial in sorted(held) for o in observations(layout, records[trial])]
+    steps, runs = np.array([(o.step, o.run) for o in seen]).T
+    rows, posterior = layout.rows([o.values for o in seen], steps, runs), belief.posterior
+    measured = np.array([o.result.value for o in seen])
+    # Beyond the values that it was made from, a warp no longer tempers the bad ones.
+    values = tensor(belief.warp(layout.problem.sign * measured).clip(belief.warp.warped[0]))
+    variances = posterior.variance(rows) + posterior.noises(rows).mean(-1)
+    without = Outlook(layout, belief, outlook.history, outlook.rng)
+    return _judged(without, measured, values, posterior.mean(rows), variances, count)
+
+
+def _judged(
+    outlook: Outlook,
+    measured: Array,
+    values: Tensor,
+    means: Tensor,
+    variances: Tensor,
+    held: int | None,
+) -> Calibration:
+    errors, variances = values - means, variances.clamp_min(1e-14)
+    inside = (errors.abs() <= WIDTH * variances.sqrt()).numpy()
+    explained = float(1 - errors.square().mean() / values.var(correction=0).clamp_min(1e-14))
+    return Calibration(measured, band(outlook, means, variances), inside, explained, held)

@@ -13,7 +13,7 @@ from raybo.report.words import count, number, percent
 
 def calibration(facts: Facts) -> Chart:
     insight = facts.model()
-    measured, predicted, inside, explained = insight.calibration()
+    measured, predicted, inside, explained, held = insight.calibration()
     scale = Scale.of(measured, facts.problem.sign).including(predicted.middle, 0.25)
     diagonal = scale.bound([-math.inf, math.inf])
     traces = [line(diagonal, diagonal, drawing.FAINT, width=1, dash="dash")]
@@ -38,16 +38,18 @@ def calibration(facts: Facts) -> Chart:
     figure = drawing.figure(
         traces, xaxis=scale.axis("measured"), yaxis=scale.axis("predicted from the other trials")
     )
-    guide = [
-        "Each trial is left out in turn and predicted from the rest. A good model keeps close to "
-        "the diagonal, and about 95% of its intervals cross it. Its smoothness and noise were "
-        "fitted to all trials, which flatters it a little."
-    ]
+    how = (
+        "Each trial is left out in turn, and predicted from the rest. The model's smoothness and "
+        "noise were fitted to all trials, which flatters it a little."
+    )
+    if held:
+        how = "The study is large, so some trials were left out together, and the model refitted."
+    guide = [how, "A good model keeps close to the diagonal, and 95% of its intervals cross it."]
     if facts.problem.steps > 1 and not insight.ends_only:
         guide.append("A trial has a dot for each of the few steps that the model keeps.")
     omitted = scale.omitted(measured)
-    if len(measured) < len(facts.peaks):
-        omitted.append(f"The model keeps {len(measured):,} results of {len(facts.peaks):,} trials.")
+    if held:
+        omitted.append(f"These are {held:,} of {len(facts.peaks):,} trials, drawn at random.")
     return Chart(figure, _verdict(float(inside.mean()), len(inside), explained), guide, omitted)
 
 

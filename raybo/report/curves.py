@@ -25,9 +25,7 @@ def curves(facts: Facts) -> Chart:
         raise Inapplicable("No trial has a usable result yet.")
     shown, omitted = _chosen(ranked), []
     if len(shown) < len(ranked):
-        omitted.append(
-            f"These are {len(shown)} of {len(ranked):,} trials: the best, and a sample."
-        )
+        omitted.append(f"These are {len(shown)} of {len(ranked):,} trials: the best, and a sample.")
     each = _MOST_POINTS // len(shown)
     if any(len(record.results) > each for record in shown):
         omitted.append(f"Long curves are thinned to {each:,} points.")
@@ -101,7 +99,9 @@ class _Plot:
             steps, leads = self.steps[record.id], record.id in self.colours
             y = self.scale.bound([record.results[step].value for step in steps])
             name, width = (f"trial {record.id}", 2.2) if leads else (None, 1)
-            trace = line(map(self.facts.reached, steps), y, self.colour(record.id), name, width=width)
+            trace = line(
+                map(self.facts.reached, steps), y, self.colour(record.id), name, width=width
+            )
             if len(steps) == 1:
                 trace |= {"mode": "markers", "marker": {"size": 4, "color": self.colour(record.id)}}
             label = drawing.inert(*self.facts.describe(record))
@@ -130,7 +130,9 @@ class _Plot:
         for rank, (record, end) in enumerate(zip(records, ends.T, strict=True)):
             colour, x = self.colour(record.id), last * (1.02 + 0.02 * rank)
             now, low, middle, high = self.scale.bound([record.results[record.step].value, *end])
-            yield line([self.facts.reached(record.step), x], [now, middle], colour, width=1.2, dash="dot")
+            yield line(
+                [self.facts.reached(record.step), x], [now, middle], colour, width=1.2, dash="dot"
+            )
             interval = f"95%: {number(end[0])} to {number(end[2])}"
             label = [f"Trial {record.id}", f"predicted end {number(end[1])}", interval]
             bar = drawing.whiskers(*np.array([[low], [middle], [high]]), colour)

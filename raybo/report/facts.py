@@ -10,7 +10,7 @@ from raybo.report.jobs import Jobs
 from raybo.report.words import number, setting, short
 from raybo.space import Values
 from raybo.study import accounts
-from raybo.study.best import best_views
+from raybo.study.best import Leaderboard
 from raybo.study.engine import Engine
 from raybo.study.storage import Storage
 
@@ -41,7 +41,7 @@ class Facts:
             self.spent, self.steps_redone = accounts.spent(problem, ledger), ledger.steps_redone
         with closing(Storage(None, image=engine.journal.image())) as copy:
             self.jobs = Jobs(event for event in copy.events() if event[0] <= last)
-        self.bests = best_views(problem, self.records, None)
+        self.bests = Leaderboard(problem, None).bests(self.records)
         self.best = self.bests.get(())
         self.states = Counter(record.state for record in self.records)
         self.peaks: dict[int, tuple[int, float]] = {}

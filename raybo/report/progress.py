@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from raybo.planner.history import Record
@@ -10,7 +11,7 @@ from raybo.report.drawing import Chart, Json, axis, dots, hover, line, thinned
 from raybo.report.facts import Facts, Inapplicable
 from raybo.report.scale import Scale
 from raybo.report.words import number, percent
-from raybo.study.best import Key, best_views
+from raybo.study.best import Key, Leaderboard
 
 _MOST_DOTS = 1500
 
@@ -49,10 +50,11 @@ def _marks(facts: Facts, repeats: list[Record]) -> Iterator[Mark]:
     """A configuration that ran several times has one value, known once the last has run."""
     problem, first = facts.problem, repeats[0]
     if len(repeats) > 1 or problem.environment:
-        for best in best_views(problem, repeats, None).values():
+        alone = [replace(record, id=index) for index, record in enumerate(repeats)]
+        for best in Leaderboard(problem, None).bests(alone).values():
             parts = (record for record in repeats if best.step in record.results or record.quit)
             done = max(place(facts, record.id, best.step) for record in parts)
-            yield Mark(done, best.value, best.trial_id)
+            yield Mark(done, best.value, repeats[best.trial_id].id)
         return
     lead = None
     for step, result in sorted(first.results.items()):

@@ -130,19 +130,25 @@ KINDS = {
     "flat": lambda: ran(lambda config: 1.0),
     "all diverged": lambda: ran(lambda config: 1e34),
     "maximize": lambda: ran(lambda config: -bowl(config), mode="max"),
-    "diverged": lambda: ran(lambda c: bowl(c) * (1e34 if c["x"] > 0.8 else 1e20 if c["y"] > 0.9 else 1), 20),
+    "diverged": lambda: ran(
+        lambda c: bowl(c) * (1e34 if c["x"] > 0.8 else 1e20 if c["y"] > 0.9 else 1), 20
+    ),
     "conditional": lambda: ran(network, 25, NETWORK),
     "imported": imported,
     "steps": stepped,
     "running": running,
-    "fidelities": lambda: ran(lambda c: bowl(c) + 0.1 / c["data"], fidelities={"data": raybo.Int(1, 9)}),
+    "fidelities": lambda: ran(
+        lambda c: bowl(c) + 0.1 / c["data"], fidelities={"data": raybo.Int(1, 9)}
+    ),
     "gradients": lambda: ran(
         count=6, gradients=["x"], details=lambda c: {"gradient": {"x": 2 * (c["x"] - 0.3)}}
     ),
     "folds": folds,
     "scenarios": lambda: ran(lambda c: bowl(c) + c["w"], average_over={"w": raybo.Float(0, 0.1)}),
     "contexts": lambda: ran(lambda c: bowl(c) + c["s"], context={"s": raybo.Choice([0, 1])}),
-    "continuous contexts": lambda: ran(lambda c: bowl(c) + c["s"], context={"s": raybo.Float(0, 1)}),
+    "continuous contexts": lambda: ran(
+        lambda c: bowl(c) + c["s"], context={"s": raybo.Float(0, 1)}
+    ),
     "sources": lambda: ran(sources={"coarse": 1, "fine": 20}, truth="fine"),
     "constraints": lambda: ran(
         constraints=[raybo.Metric("ms", at_least=0.5), lambda config: config["y"] < 0.9],
