@@ -8,8 +8,8 @@ from typing import Any, Literal, ParamSpec, TypeAlias
 
 from raybo.callbacks import Update
 from raybo.planner.problem import Problem
-from raybo.runtime import driver
 from raybo.runtime.options import Bundle, Options
+from raybo.runtime.output import no_notices
 from raybo.runtime.result import Result
 from raybo.space import Float, Int
 from raybo.space.constraints import Constraint
@@ -116,4 +116,7 @@ def maximize(*args: Any, **kwargs: Any) -> Result:
 def _optimize(function: Any, storage: Any, data: Any, **given: Any) -> Result:
     extras = {name: given.pop(name) for name in ("start_from", "callbacks")}
     options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
+    with no_notices():
+        from raybo.runtime import driver  # loads Ray
+
     return driver.run(function, Problem(**given), options, storage, data, **extras)

@@ -12,6 +12,7 @@ from raybo.planner.history import State
 from raybo.runtime.home import new_folder
 from raybo.runtime.multistart_local import run_here, why_over
 from raybo.runtime.options import Bundle, Options
+from raybo.runtime.output import no_notices
 from raybo.runtime.result import Result
 from raybo.runtime.trial import RunningTrial
 from raybo.sgd.descent import Descent, Recipe
@@ -122,7 +123,8 @@ def multistart(
             if (value := getattr(options, name)) is not None:
                 raise ValueError(f"{name}: needs Ray, but workers=0; got {value!r}, so drop one")
         return _outcome(recipe, run_here(recipe, options, storage))
-    from raybo.runtime import driver  # loads Ray
+    with no_notices():
+        from raybo.runtime import driver  # loads Ray
 
     function = partial(_descend, recipe)
     return _outcome(recipe, driver.run(function, race, options, storage, None, why_over=why_over))

@@ -7,8 +7,10 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
+from raybo.runtime import wording
 from raybo.terminal import printable, write
 
 logger = logging.getLogger("raybo.ray")
@@ -32,7 +34,7 @@ def sorted_output() -> Iterator[None]:
     if original is None or "RAY_DEDUP_LOGS" in os.environ:
         yield
         return
-    worker.print_to_stdstream = lambda data, ignore_prefix: _route(original, data, ignore_prefix)
+    worker.print_to_stdstream = partial(_route, original, set())
     try:
         yield
     finally:
@@ -41,19 +43,29 @@ def sorted_output() -> Iterator[None]:
 
 @contextmanager
 def no_notices() -> Iterator[None]:
-    """Hide Ray's notes on its future, which only raybo could act on."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", category=FutureWarning, module=r"ray\.")
-        yield
+    """For importing and starting Ray: hide its notes on its future, and on notebook widgets."""
+    widgets = logging.getLogger("ray.widgets.util")
+    disabled, widgets.disabled = widgets.disabled, True
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=FutureWarning, module=r"ray\.")
+            warnings.filterwarnings("ignore", "IProgress not found")
+            yield
+    finally:
+        widgets.disabled = disabled
 
 
-def _route(original: Callable[..., None], data: dict[str, Any], ignore_prefix: bool) -> None:
+def _route(
+    original: Callable[..., None], said: set[str], data: dict[str, Any], ignore_prefix: bool
+) -> None:
     source, lines = data.get("pid"), data.get("lines", [])
     if source == "autoscaler" or any(_TQDM in line for line in lines):
         original(data, ignore_prefix)
     elif source in ("raylet", "gcs_server"):
         for line in lines:
-            level = logging.DEBUG if _CHATTER.search(line) else logging.WARNING
+            kind = wording.kind(line)
+            level = logging.DEBUG if kind in said or _CHATTER.search(line) else logging.WARNING
+            said.add(kind)
             logger.log(level, "Ray: %s", printable(line, lines=True).strip())
     else:
         name = (data.get("actor_name") or data.get("task_name") or "process").lower()

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 import sys
 import time
 from collections.abc import Mapping
@@ -141,12 +140,12 @@ class Progress:
         return "" if self._origin else "starting"
 
     def _log_failures(self) -> None:
-        """The first of each kind, whole. Kinds differ in more than their numbers."""
+        """The first of each kind, whole."""
         for record in self._engine.records() if len(self._kinds) < FAILURES else ():
             if record.state != "failed" or record.id in self._failed:
                 continue
             self._failed.add(record.id)
-            kind = re.sub(r"0x\w+|-?\d[\d.e+-]*", "", headline(record.error))
+            kind = wording.kind(headline(record.error))
             if not record.added and kind not in self._kinds and len(self._kinds) < FAILURES:
                 self._kinds.add(kind)
                 error = printable(record.error, lines=True).rstrip()

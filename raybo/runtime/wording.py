@@ -1,5 +1,6 @@
-"""The phrases that every display makes of a `summary`."""
+"""The phrases that every display uses."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,6 +38,11 @@ def duration(seconds: float) -> str:
     if hours:
         return f"{hours // 24}d{hours % 24:02d}h" if hours >= 24 else f"{hours}h{minute:02d}m"
     return f"{minute}m{second:02d}s" if minute else f"{second}s"
+
+
+def kind(message: str) -> str:
+    """The same for messages that differ only in their numbers."""
+    return re.sub(r"0x\w+|-?\d[\d.e+-]*", "", message)
 
 
 def _share(used: float, limit: float | None) -> str:

@@ -276,9 +276,10 @@ def test_rays_own_lines_are_logged_by_how_much_they_matter(caplog, capsys):
     from ray._private import worker
 
     lines = ["A worker died or was killed while executing a task", "/tmp/ray is over 95% full"]
+    lines.append("/tmp/ray is over 96% full")
     with output.sorted_output(), caplog.at_level(logging.DEBUG, "raybo.ray"):
         worker.print_to_stdstream({"pid": "raylet", "is_err": False, "lines": lines}, False)
-    assert [record.levelname for record in caplog.records] == ["DEBUG", "WARNING"]
+    assert [record.levelname for record in caplog.records] == ["DEBUG", "WARNING", "DEBUG"]
     assert capsys.readouterr().out == ""
 
 
