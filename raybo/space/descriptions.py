@@ -102,7 +102,7 @@ def rebuild_variable(name: str, tree: Any, table: Mapping[str, Any]) -> Variable
     if drawn:
         tree = drawn if isinstance(tree, list) else drawn[0]
     raws, weights = np.array(table["nodes"]), np.array(table["weights"])
-    quantile = None
+    quantile: Any = None
     if table["continuous"]:
         probabilities = (np.polynomial.legendre.leggauss(len(raws))[0] + 1) / 2
         quantile = partial(np.interp, xp=probabilities, fp=raws[:, 0])

@@ -41,8 +41,8 @@ class StoredProblem(Problem):
     initial_values: Sequence[Values] = ()
     lost: Mapping[str, str] = field(default_factory=dict)
     """The options and parameters that the database can't give back, and why."""
-    prices: Mapping[Any, Mapping[tuple[int, int], float]] = field(default_factory=dict)
-    """In place of lost costs: by a trial's values, what each span of its steps reserved."""
+    reserved: Sequence[tuple[Values, int, int, float]] = ()
+    """In place of a lost cost function: each job's values, start, stop and cost."""
 
     @cached_property
     def starts(self) -> list[Values]:
@@ -55,14 +55,24 @@ class StoredProblem(Problem):
         """With lost costs it is exact for a whole job, and otherwise in proportion to the steps."""
         if not callable(self.cost):
             return super().price(values, start, stop)
-        spans = self.prices.get(frozenset(values.items()))
+        spans = self._prices.get(self._price_key(values))
         if spans is None:
             return (stop - start) * self._usual_rate
         return spans.get((start, stop), (stop - start) * _rate(spans))
 
+    def _price_key(self, values: Values) -> frozenset[tuple[str, float]]:
+        return frozenset(self.decisions.settle(values).items())
+
+    @cached_property
+    def _prices(self) -> dict[Any, dict[tuple[int, int], float]]:
+        prices: dict[Any, dict[tuple[int, int], float]] = {}
+        for values, start, stop, cost in self.reserved:
+            prices.setdefault(self._price_key(values), {})[start, stop] = cost
+        return prices
+
     @cached_property
     def _usual_rate(self) -> float:
-        return fmean(map(_rate, self.prices.values())) if self.prices else 1.0
+        return fmean(map(_rate, self._prices.values())) if self._prices else 1.0
 
 
 def _rate(spans: Mapping[tuple[int, int], float]) -> float:
@@ -108,7 +118,7 @@ def _describe(constraint: Any) -> dict[str, Any]:
 
 def rebuild_problem(settings: Mapping[str, Any], ledger: Ledger) -> StoredProblem:
     described = settings["problem"]
-    trees = {
+    trees: dict[str, Any] = {
         name: rebuild_tree(described.get(name, {})) for name in ("space", "fidelities", *_TASKS)
     }
     options = dict(settings.get("options") or _guess_options(described, trees, ledger))
@@ -124,9 +134,11 @@ def rebuild_problem(settings: Mapping[str, Any], ledger: Ledger) -> StoredProble
     ]
     if options.get("fit") == "mcmc" and not find_spec("emcee"):
         options["fit"], lost["fit"] = "map", "raybo's extra 'mcmc' is not installed"
-    cost, prices = described["cost"], {}
+    cost, reserved = described["cost"], []
     if cost == "function":
-        cost, prices, lost["cost"] = _lost_cost, _prices(ledger), "a Python function is not stored"
+        cost, lost["cost"] = _lost_cost, "a Python function is not stored"
+        jobs = ((job.paid, job.proposal) for job in ledger.jobs)
+        reserved = [(w.values, paid, w.stop, w.cost) for paid, w in jobs if w.stop > paid]
     limits = settings.get("limits", {})
     return StoredProblem(
         **trees,
@@ -138,17 +150,8 @@ def rebuild_problem(settings: Mapping[str, Any], ledger: Ledger) -> StoredProble
         cost=cost,
         description=described,
         lost=lost,
-        prices=prices,
+        reserved=reserved,
     )
-
-
-def _prices(ledger: Ledger) -> dict[Any, dict[tuple[int, int], float]]:
-    prices: dict[Any, dict[tuple[int, int], float]] = {}
-    for job in ledger.jobs:
-        work = job.proposal
-        if work.stop > job.paid:
-            prices.setdefault(frozenset(work.values.items()), {})[job.paid, work.stop] = work.cost
-    return prices
 
 
 def _guess_options(
