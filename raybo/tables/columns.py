@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from raybo.tables.cells import fold, show, write_cell
+from raybo.tables.cells import fold, show, text_of, write_cell
 from raybo.tables.names import (
     BEST_COLUMNS,
     GROUPS,
@@ -60,10 +60,10 @@ def identify(
     sheet: Sheet, names: Names, value: str | None, renames: Mapping[str, str | None]
 ) -> Columns:
     """`value` is the objective's column; `renames` gives columns other names, or none."""
-    for written, name in renames.items():
-        sheet.header[_index_of(sheet, "columns", written)] = name or ""
-    _unpack_lists(sheet, names)
     objective = None if value is None else _index_of(sheet, "value", value)
+    renamed = {_index_of(sheet, "columns", old): new or "" for old, new in renames.items()}
+    sheet.header = [renamed.get(index, header) for index, header in enumerate(sheet.header)]
+    _unpack_lists(sheet, names)
     prefixed = {names.find(unprefixed(header)) for header in sheet.header}
     fixed = _fixed_columns(sheet.header)
     columns, spare = Columns(), []
@@ -98,9 +98,11 @@ def _unpack_lists(sheet: Sheet, names: Names) -> None:
         name = unprefixed(header) or header
         if names.find(name) or not names.find(f"{name}.0"):
             continue
-        lists = [read_literal(cell) for cell in sheet.column(index)]
+        lists = [read_literal(text_of(cell)) for cell in sheet.column(index)]
         lists = [items if isinstance(items, list) else [] for items in lists]
         width = max(map(len, lists), default=0)
+        while names.find(f"{name}.{width}"):
+            width += 1
         sheet.check_width(len(sheet.header) + width)
         sheet.header[index] = ""
         sheet.header += [f"{header}.{place}" for place in range(width)]
@@ -131,7 +133,8 @@ def _other(sheet: Sheet, index: int, names: Names, fixed: dict[str, str]) -> Rol
     header = sheet.header[index]
     folded = fold(header)
     if kind := fixed.get(folded):
-        measured = kind == "error" and sheet.count_numbers(index)[0]  # as in "test error"
+        # Numbers under `error` are measurements, and not messages.
+        measured = kind == "error" and fixed is not _OWN and sheet.count_numbers(index)[0]
         return None if measured else (kind, "")
     if grouped := _GROUPED.fullmatch(header):
         kind, name = grouped[1].lower(), grouped[2]
@@ -194,7 +197,8 @@ def _use_spare(sheet: Sheet, names: Names, columns: Columns, spare: list[int]) -
     if columns.one("value") is None:
         free = [index for index, (name, *_) in measured.items() if name not in bounded]
         found = [index for index in free if measured[index][1]] or free
-        found = [i for i in free if re.match("values?_", fold(sheet.header[i]))] or found
+        if _fixed_columns(sheet.header) is _OPTUNA:  # named objectives, even if all trials failed
+            found = [i for i in free if re.match("values?_", fold(sheet.header[i]))] or found
         if len(found) != 1:
             options = listed([sheet.header[index] for index in found])
             cause = f"any of {options} could hold" if found else "no column holds"

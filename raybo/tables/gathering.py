@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from raybo.space import Values
-from raybo.tables.cells import show
+from raybo.tables.cells import is_missing, show
 from raybo.tables.columns import Columns, listed
 from raybo.tables.names import Names
 from raybo.tables.rows import OutsideError, Reading, Row, RowReader
@@ -111,7 +111,9 @@ class Gathering:
         told = list(draft.results.values())
         broken = [r.value for r, _ in told if not math.isfinite(r.value or 0)]
         state, error = draft.state, draft.error
-        if state != "stopped" and (broken or (state is None and error and not told)):
+        if state != "stopped" and (
+            broken or (state is None and not told and not is_missing(error or ""))
+        ):
             state, error = "failed", error or f"the value was {broken[0]}"
         whole = state in (None, "completed")
         if self._last_only:

@@ -9,6 +9,7 @@ from typing import Any
 from raybo.planner.checks import check_one_of
 from raybo.space import Values
 from raybo.study.engine import Engine
+from raybo.tables.cells import fold
 from raybo.tables.columns import identify
 from raybo.tables.document import from_json
 from raybo.tables.gathering import Gathering
@@ -67,7 +68,8 @@ def _sheet(
     text = read_with_doubts(path, encoding=encoding, words=[*names.words(), *renames, value or ""])
     if _JSON.match(text) or (text.strip() and str(path).lower().endswith(".json")):
         return from_json(str(path), text, names)
-    return from_csv(str(path), text, lambda row: names.count(renames.get(c) or c for c in row))
+    renamed = {fold(old): new for old, new in renames.items() if new}
+    return from_csv(str(path), text, lambda row: names.count(renamed.get(fold(c), c) for c in row))
 
 
 def _add_new(engine: Engine, names: Names, trials: list[dict[str, Any]]) -> int:

@@ -61,7 +61,7 @@ class Names:
 
     def is_active(self, name: str, values: Values) -> bool:
         space = self.problem.decisions
-        return "when" not in self.entries[name] or space.is_active(name, values)
+        return name not in space.parameters or space.is_active(name, values)
 
     def active(self, values: Values) -> Values:
         return {name: values[name] for name in self.parameters if self.is_active(name, values)}

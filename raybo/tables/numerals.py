@@ -7,6 +7,7 @@ MARKS = (".", ",")
 
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _PLAIN = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_PLAIN |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width characters
 _FORMS = {
     mark: re.compile(
         rf"[+-]?(?=[{mark}]?[0-9])"

@@ -53,10 +53,13 @@ def read_with_doubts(
     except UnicodeDecodeError as error:
         if encoding:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise ValueError(f"{path}, line {line}: the text is not {encoding}") from None
+            raise ValueError(
+                f"{path}, line {line}: the text is not {encoding}; save the file as UTF-8"
+            ) from None
         text = _from_code_page(data, [word.casefold() for word in words if not word.isascii()])
     if "\0" in text:
-        raise ValueError(f"{path}: expected text, but this is a binary file")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"{path}, line {line}: expected text, but it has a NUL as binary files do")
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -134,7 +134,7 @@ class RowReader:
             if row[1][index] and self._read(row, index, reader.index) is None:
                 constant, cell = self._names.constants[name], show(row[1][index])
                 raise OutsideError(f"{name}: the space fixes it at {constant!r}, got {cell}")
-        return self._names.problem.values(self._names.problem.config(values))
+        return self._names.problem.decisions.settle(values)
 
     def _raw(self, row: Row, name: str) -> float | None:
         index = self._config.get(name)

@@ -81,20 +81,32 @@ def _reader(lines: Any, delimiter: str) -> Iterator[list[str]]:
 
 
 def _find_header(top: list[str], rate: Callable[[list[str]], int]) -> tuple[int, str]:
-    best, found = (0, 0), (0, ",")
+    """The line and delimiter that name most parameters; of those, one with a full row below."""
+    best, found = (0, False, 0), (0, ",")
     for start, delimiter in itertools.product(range(len(top)), _DELIMITERS):
         try:
-            cells = next(_reader(top[start:], delimiter))[: MAX_COLUMNS + 1]
+            reader = _reader(top[start:], delimiter)
+            cells = next(reader)[: MAX_COLUMNS + 1]
         except csv.Error:
             continue
         names = [text_of(cell.strip()) for cell in cells if cell.strip()]
         named = rate(names)
         if delimiter == " " and (named <= best[0] or 2 * named < len(names) - 1):
             continue  # a title that mentions parameters
-        words = sum(not is_numeral(name) for name in names) if named else min(len(names), 2)
-        if (named, words) > best:
-            best, found = (named, words), (start, delimiter)
+        score = (0, False, min(len(names), 2))
+        if named:
+            words = sum(not is_numeral(name) for name in names)
+            score = (named, len(names) > 1 and _next_width(reader) == len(cells), words)
+        if score > best:
+            best, found = score, (start, delimiter)
     return found
+
+
+def _next_width(reader: Iterator[list[str]]) -> int:
+    try:
+        return len(next(filter(any, reader), []))
+    except csv.Error:
+        return 0
 
 
 def _rows(sheet: Sheet, lines: Iterator[str], number: int) -> Iterator[tuple[int, list[str]]]:
