@@ -126,15 +126,14 @@ class Feed:
             if kind not in ("result", "end", "stop", "add") or body.get("at"):
                 return []
             record = _trial_of(ledger, body)
-        steps = (
-            sorted(record.results) if kind == "add" else [body["step"]] if "step" in body else []
-        )
+        steps = [body["step"]] if kind == "result" else []
+        if kind == "add":
+            steps = sorted(record.results)
         news: list[_News] = [(record, step, record.results[step]) for step in steps]
         return [*news, (record, record.step, None)] if record.state == "failed" else news
 
 
 def _trial_of(ledger: Ledger, body: dict[str, Any]) -> Record:
     """An event names its job or its trial, or else it added the last one."""
-    return ledger.records[
-        ledger.jobs[body["job"]].trial if "job" in body else body.get("trial", -1)
-    ]
+    trial = ledger.jobs[body["job"]].trial if "job" in body else body.get("trial", -1)
+    return ledger.records[trial]
