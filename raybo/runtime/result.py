@@ -60,7 +60,7 @@ class Result(Outputs):
         return self._bests.get(self._problem.contexts.key(self._problem.context_values(context)))
 
     @cached_property
-    def _engine(self) -> Engine:
+    def _engine(self) -> Engine:  # type: ignore[override]
         """Kept, as a policy is read by many calls of one fitted model."""
         engine = Engine(self._problem, image=self._image)
         weakref.finalize(self, engine.journal.close)

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from raybo.planner.problem import Problem
-from raybo.space import Choice, Values
+from raybo.space import Values
 from raybo.tables.cells import fold
-from raybo.tables.options import labels
+from raybo.tables.options import distinct
 
 VERSION = 1
 """Of both exports. Anything that an older raybo would misread needs a new one."""
@@ -33,10 +33,13 @@ class Names:
         self.problem = problem
         self.parameters = problem.decisions.parameters | problem.controls.parameters
         self.entries = problem.decisions.describe() | problem.controls.describe()
+        # A study that was read from its folder has stand-ins for objects, but their stored labels.
+        for part in map(problem.describe().get, ("space", "average_over", "context")):
+            self.entries |= part or {}
         self.constants = {
             name: entry["value"] for name, entry in self.entries.items() if "value" in entry
         }
-        self.labels = {n: labels(p) for n, p in self.parameters.items() if isinstance(p, Choice)}
+        self.labels = {n: distinct(e["options"]) for n, e in self.entries.items() if "options" in e}
         self._folded = defaultdict(list)
         for name in self.entries:
             self._folded[fold(name)].append(name)

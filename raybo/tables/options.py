@@ -8,7 +8,6 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
-from raybo.space import Choice
 from raybo.space.parameters import is_number, label
 from raybo.tables.cells import check_depth, is_missing, show, text_of, write_cell
 from raybo.tables.numerals import Numerals
@@ -17,10 +16,10 @@ _TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 _PRINTED = re.compile(r"<(?:class '|function |built-in \w+ )(?:\w+\.)*(\w+)(?:'| .*)?>")
 
 
-def labels(choice: Choice) -> list[Any]:
-    """Each option as JSON. One whose label is taken, such as a second lambda, adds its index."""
+def distinct(labels: list[Any]) -> list[Any]:
+    """An option whose label is taken, such as a second lambda, adds its index."""
     taken: dict[str, Any] = {}
-    for index, option in enumerate(choice.describe()["options"]):
+    for index, option in enumerate(labels):
         while json.dumps(option) in taken:
             option = f"{option} #{index}"
         taken[json.dumps(option)] = option
@@ -30,8 +29,8 @@ def labels(choice: Choice) -> list[Any]:
 class OptionReader:
     """Finds the option that a cell means, by the strictest comparison that any option passes."""
 
-    def __init__(self, choice: Choice, numerals: Numerals) -> None:
-        self._labels, self._numerals = labels(choice), numerals
+    def __init__(self, labels: list[Any], numerals: Numerals) -> None:
+        self._labels, self._numerals = labels, numerals
         self._known: dict[str, int | None] = {
             write_cell(option): index for index, option in enumerate(self._labels)
         }

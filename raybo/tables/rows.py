@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from raybo.space import Choice, Values
+from raybo.space import Values
 from raybo.study.told import as_lower, checked_details
 from raybo.tables.cells import fold, is_missing, read_cell, show, text_of
 from raybo.tables.columns import UNKNOWN_CODE_PAGE, Columns
@@ -54,11 +54,7 @@ class RowReader:
         self._config = columns.named("config")
         self._groups = {kind: columns.named(kind) for kind in ("metrics", "gradient", "at")}
         self._bounded = {limit.name for limit in names.problem.limits}
-        self._options = {
-            name: OptionReader(parameter, self._numerals)
-            for name, parameter in names.parameters.items()
-            if isinstance(parameter, Choice)
-        }
+        self._options = {n: OptionReader(o, self._numerals) for n, o in names.labels.items()}
         self._stand_ins = {n: p.decode(np.zeros(p.width)) for n, p in names.parameters.items()}
         self._stand_ins |= names.problem.real
         self.other_constants: list[str] = []
@@ -79,7 +75,7 @@ class RowReader:
         """Constants of the space that vary in the file: only rows at the constant belong."""
         varying = {}
         for name, index in self._columns.named("constant").items():
-            reader = OptionReader(Choice([self._names.constants[name]]), self._numerals)
+            reader = OptionReader([self._names.constants[name]], self._numerals)
             rows = list({row[1][index]: row for row in self._sheet.rows if row[1][index]}.values())
             if len(rows) > 1:
                 varying[name] = index, reader

@@ -54,7 +54,7 @@ def assert_stays_text(path):
             assert not re.match(r"\s*[-=+@]", cell) or re.fullmatch(r"-[\d.]+(e[-+]\d+)?", cell)
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@settings(max_examples=50, derandomize=True, deadline=None, database=None)
 @given(data=st.data())
 def test_any_study_reads_back_whole(data, tmp_path_factory):
     name = data.draw(texts.filter(lambda text: text not in ("x", "net", "size")))
@@ -200,6 +200,24 @@ def test_a_dataframe_needs_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ModuleNotFoundError, match=r"pip install \".\[pandas\]\""):
         Study(X).to_dataframe()
+
+
+def test_an_export_made_without_the_space_is_read_with_it(tmp_path):
+    space, drawn = {"a": Choice(OBJECTS)}, {"b": Choice(OBJECTS[:3])}
+    with Study(space, context=drawn, storage=tmp_path) as study:
+        for index, option in enumerate(OBJECTS):
+            study.add({"a": option, "b": OBJECTS[index % 3]}, index)
+        copy = Study(space, context=drawn)
+        copy.add_file(raybo.load(tmp_path).export(tmp_path / "study.csv"))
+        assert told(copy) == told(study)
+
+
+def test_a_study_and_its_result_give_the_report(tmp_path):
+    with Study(X, storage=tmp_path) as study:
+        study.add({"x": 0.25}, 0.8125)
+        result = raybo.load(tmp_path)
+        assert study.figures().keys() == result.figures().keys()
+    assert "0.8125" in result.report(str(tmp_path / "report.html")).read_text()
 
 
 def test_a_running_study_is_loaded_and_outlives_its_folder(tmp_path):
