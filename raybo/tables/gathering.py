@@ -72,6 +72,8 @@ class Gathering:
             draft.lower.append((reading, at, details))
         elif reading.value is not None:
             draft.results[reading.step] = reading, details
+        elif reading.step is not None and not trace and reading.state != "failed":
+            self.unfinished.append(row[0])
 
     def _check_needs_no_step(self, reading: Reading) -> None:
         if self._problem.steps > 1 and math.isfinite(reading.value or 0):

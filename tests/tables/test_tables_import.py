@@ -101,6 +101,12 @@ def test_a_trace_keeps_what_came_before_a_failure_or_the_last_step(saved):
     assert imported.outside == {6: "step: a trial has steps 1 to 2, got 3"}
 
 
+def test_a_gap_in_a_trace_is_reported(saved):
+    study = Study(X, max_steps=3)
+    assert study.add_file(saved("x,step,value\n0,1,3\n0,2,n/a\n0,3,1\n")).unfinished == [3]
+    assert outcomes(study) == [("completed", {1: 3, 3: 1})]
+
+
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
