@@ -62,7 +62,8 @@ class Result(Outputs):
     @cached_property
     def _engine(self) -> Engine:  # type: ignore[override]
         """Kept, as a policy is read by many calls of one fitted model."""
-        engine = Engine(self._problem, image=self._image)
+        folder = self.storage if isinstance(self.storage, Path) else None  # it names the report
+        engine = Engine(self._problem, folder, image=self._image)
         weakref.finalize(self, engine.journal.close)
         return engine
 

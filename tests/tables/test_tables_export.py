@@ -217,7 +217,9 @@ def test_a_study_and_its_result_give_the_report(tmp_path):
         study.add({"x": 0.25}, 0.8125)
         result = raybo.load(tmp_path)
         assert study.figures().keys() == result.figures().keys()
-    assert "0.8125" in result.report(str(tmp_path / "report.html")).read_text()
+    page = result.report(str(tmp_path / "report.html")).read_text()
+    assert "0.8125" in page
+    assert tmp_path.name in page
 
 
 def test_a_running_study_is_loaded_and_outlives_its_folder(tmp_path):
@@ -229,7 +231,7 @@ def test_a_running_study_is_loaded_and_outlives_its_folder(tmp_path):
         for name in ("study.csv", "study.json"):
             ours = study.export(tmp_path / name).read_bytes()
             assert result.export(tmp_path / name).read_bytes() == ours
-    with pytest.raises(ValueError, match="no study at"):
+    with pytest.raises(ValueError, match="the folder does not exist"):
         raybo.load(tmp_path / "study")
 
 
