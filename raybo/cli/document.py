@@ -16,6 +16,7 @@ _TOO_DEEP = f"tables and lists may nest {MAX_DEPTH} deep, and these go deeper"
 # The parser takes quadratic time over a dotted key, so a long one is refused before it.
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*){64}""")
 _SLIPS = {
+    "^```": "delete the lines that fence the code",
     "[\u201c\u201d\u201e\u2018\u2019]": "use straight quotes",
     "[\u00a0\u2007\u202f\u200b\ufeff]": "it has an invisible character; type its spaces again",
     "[\u2212\u2013]": "use a plain minus sign",

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
+from unicodedata import normalize
 
 _LISTINGS = (
     r"expected (?:one of|names from|a list of names from) \w*=?(?P<known>\[.*\]), "
@@ -17,7 +18,9 @@ _LISTINGS = (
 
 def nearest(given: str, known: Iterable[Any], cutoff: float = 0.6) -> str | None:
     names = {name.casefold(): name for name in known if isinstance(name, str)}
-    found = get_close_matches(given.strip().casefold(), names, n=1, cutoff=cutoff)
+    found = get_close_matches(
+        normalize("NFKC", given).strip().casefold(), names, n=1, cutoff=cutoff
+    )
     return names[found[0]] if found else None
 
 

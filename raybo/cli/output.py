@@ -44,7 +44,7 @@ def say(message: str) -> None:
 
 @contextmanager
 def diverted() -> Iterator[None]:
-    """Keeps stdout for the answer: what users' code, their libraries and Ray print goes to stderr."""
+    """Keeps stdout for the answer: what users' code and Ray print goes to stderr."""
     kept = os.dup(1)
     os.dup2(2, 1)
     try:

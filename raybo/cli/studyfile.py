@@ -39,7 +39,7 @@ KEYS = {
     **dict.fromkeys(["max_retries", "max_checkpoints"], WHOLE),
     **dict.fromkeys(["budget", "timeout", "trial_timeout", "resource_timeout"], NUMBER),
     **dict.fromkeys(["mode", "storage", "address", "start_from", "acquisition", "pending"], TEXT),
-    **dict.fromkeys(["cost", "derivatives", "truth", "kernel", "mean", "fit"], TEXT),
+    **dict.fromkeys(["cost", "derivatives", "truth", "kernel", "mean", "fit", "device"], TEXT),
     **dict.fromkeys(["traced", "gradients"], TEXTS),
     **dict.fromkeys(["initial_configs", "constraints"], TABLES),
     "resources": Kind((dict, list), "a table such as { cpu = 2 }, or a list of them", (dict,)),

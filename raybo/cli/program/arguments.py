@@ -47,9 +47,9 @@ class Template:
             if name in self._known:
                 yield name
             elif _NAME.fullmatch(name) and not variable:
-                meant = [k for k in self._known if k == f"trial.{name}"] or self._known
+                hint = suggestion(f"trial.{name}" if name in FACTS else name, self._known)
                 raise ValueError(
-                    f"{key}: {{{name}}} is no placeholder; {suggestion(name, meant)} "
+                    f"{key}: {{{name}}} is no placeholder; {hint} "
                     f"(for the braces themselves, write {{{{{name}}}}})"
                 )
 

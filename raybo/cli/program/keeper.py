@@ -1,35 +1,35 @@
 """Runs one program, and sees that none of its processes outlives it or the worker.
 
 A worker that is killed can't clean up, so this script does, in a process of its own. Its stdin is
-a socket to the worker. One line of JSON there says what to run, and the socket's end says to stop.
+a socket to the worker. One line of JSON there says what to run; STOP, or its end, says to stop.
 It answers with a line for the program's id, and one for how it ended, once all its processes have.
-It imports little, as it starts for every job.
+As it starts for every job, it runs without `site`; its argument is the folder that has psutil.
 """
 
 import ctypes
 import json
 import os
 import select
-import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
 from contextlib import suppress
-from typing import Any
 
 LINGER = 0.5
 """Seconds that a program's helpers, such as `tee`, get to end by themselves after it has."""
 GRACE = 2.0
 """Seconds from SIGTERM to SIGKILL."""
+STOP, ALIVE = b".", b"!"
+"""A worker says ALIVE once the program has ended. If it doesn't, its scratch folder is deleted."""
 _PR_SET_CHILD_SUBREAPER = 36
 
 
 class Family:
     """The program and its descendants."""
 
-    def __init__(self, order: dict[str, Any]) -> None:
+    def __init__(self, order: dict) -> None:
         if sys.platform == "linux":  # orphans, daemons among them, then become our children
             ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
         self.program = subprocess.Popen(
@@ -82,7 +82,7 @@ class Family:
         return True
 
 
-def _send(worker: socket.socket, **news: Any) -> None:
+def _send(worker: socket.socket, **news: object) -> None:
     with suppress(OSError):
         worker.sendall(json.dumps(news).encode() + b"\n")
 
@@ -102,6 +102,7 @@ def _alarm() -> socket.socket:
 def main() -> None:
     if os.fork():  # Ray kills a worker's own children with it
         os._exit(0)
+    sys.path.append(sys.argv[1])
     worker, alarm = socket.socket(fileno=0), _alarm()
     order = json.loads(worker.makefile("rb").readline())
     try:
@@ -120,8 +121,10 @@ def main() -> None:
     family.end()
     _send(worker, status=family.program.returncode)
     with suppress(OSError):
-        if worker.recv(1):  # a worker that lives says so, and tidies up itself
+        if ALIVE in iter(lambda: worker.recv(1), b""):
             return
+    import shutil
+
     shutil.rmtree(order["scratch"], ignore_errors=True)
 
 

@@ -16,9 +16,13 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
+import psutil
+
+from raybo.cli.program import keeper
+
 MAX_LINE = 1 << 20
 """Of a longer line, only this many bytes at its end are kept."""
-_KEEPER = str(Path(__file__).with_name("keeper.py"))
+_PSUTIL = str(Path(psutil.__file__).parents[1])
 _ESCAPES = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]|[\ufeff\0]")
 
 
@@ -45,16 +49,17 @@ class Process:
             for near, far in ((self._stdout, out), (self._stderr, err)):
                 stack.callback(os.close, near)
                 stack.callback(os.close, far)  # held open, or some systems drop unread output
+                os.set_blocking(near, False)
                 self._selector.register(near, selectors.EVENT_READ)
-            script = [sys.executable, "-P", _KEEPER]
+            script = [sys.executable, "-S", "-P", keeper.__file__, _PSUTIL]
             subprocess.run(
                 script, stdin=far_end, stdout=out, stderr=err, start_new_session=True, check=True
             )
             lent.close()
             order = {"command": command, "env": env, "folder": folder, "scratch": scratch}
             self._keeper.sendall(json.dumps(order, default=str).encode() + b"\n")
+            self._listen()
             self._opened = stack.pop_all()
-        self._running = True
 
     def lines(self) -> Iterator[tuple[str, bool]]:
         """Each line as a terminal would leave it, and whether it is from stdout; until the end."""
@@ -69,22 +74,31 @@ class Process:
 
     def _chunks(self) -> Iterator[tuple[int, bytes]]:
         # The keeper says when it is over: the streams' end could wait on a process that escaped.
-        while ready := self._selector.select(None if self._running else 0):
-            for key, _ in ready:
+        while self._running:
+            for key, _ in self._selector.select():
                 if key.fileobj is self._keeper:
                     self._listen()
                 else:
-                    self._log(chunk := os.read(key.fd, 1 << 16))
-                    yield key.fd, chunk
+                    yield key.fd, self._read(key.fd)
+        # A terminal's last output may be on its way still: a read waits for it, a selector doesn't.
+        for stream in (self._stdout, self._stderr):
+            while chunk := self._read(stream):
+                yield stream, chunk
+
+    def _read(self, stream: int) -> bytes:
+        try:
+            chunk = os.read(stream, 1 << 16)
+        except BlockingIOError:
+            return b""
+        self._log(chunk)
+        return chunk
 
     def _listen(self) -> None:
         news = b""
         with suppress(ConnectionError):
             news = self._keeper.recv(1 << 16)
         self._news += news
-        if not news or self._told.keys() & {"status", "error"}:
-            self._running = False
-            self._selector.unregister(self._keeper)
+        self._running = bool(news) and not self._told.keys() & {"status", "error"}
         if not news and "pid" in self._told:  # the keeper itself was killed
             with suppress(OSError):
                 os.killpg(self._told["pid"], signal.SIGKILL)
@@ -111,10 +125,14 @@ class Process:
 
     def __exit__(self, *exception: object) -> None:
         with self._opened:
-            with suppress(OSError):
-                self._keeper.sendall(b".")
+            self._send(keeper.STOP)
             for _ in self._chunks():  # its last words go to the log
                 pass
+            self._send(keeper.ALIVE)
+
+    def _send(self, word: bytes) -> None:
+        with suppress(OSError):
+            self._keeper.sendall(word)
 
 
 def _terminal() -> tuple[int, int]:

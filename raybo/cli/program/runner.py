@@ -40,16 +40,16 @@ class Program:
     """It has been seen to pass a job's last step, so its exit there isn't worth waiting for."""
 
     def __call__(self, config: Config, trial: RunningTrial) -> None:
-        # Beside the log, as that is on the checkpoints' disk, where files needn't be copied.
-        with (
-            closing(Log(self.study, trial.id)) as log,
-            TemporaryDirectory(prefix=".saving-", dir=log.path.parent) as scratch,
-        ):
-            try:
-                return _Call(self, config, trial, log, Path(scratch)).run()
-            except ProgramError as error:
-                message = f"the program {error}. {log.tail()}"
-        raise ProgramError(message)
+        with closing(Log(self.study, trial.id)) as log:
+            # Beside the log, as that is on the checkpoints' disk, where files needn't be copied.
+            folder, prefix = log.path.parent, f".saving-trial{trial.id}-"
+            for debris in folder.glob(f"{prefix}*"):
+                shutil.rmtree(debris, ignore_errors=True)
+            with TemporaryDirectory(prefix=prefix, dir=folder) as scratch:
+                try:
+                    _Call(self, config, trial, log, Path(scratch)).run()
+                except ProgramError as error:
+                    raise RuntimeError(f"the program {error}\n{log.tail()}") from None
 
 
 class _Call:
