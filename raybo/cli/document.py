@@ -101,7 +101,7 @@ def check_table(table: Mapping[str, Any], kinds: Mapping[str, Kind], where: str 
 
 def dotted(table: Mapping[str, Any]) -> dict[str, Any]:
     """A nested table by dotted names, as it was typed: TOML reads `net.width = 1` as two tables."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict) and value:
             flat |= {f"{key}.{name}": leaf for name, leaf in dotted(value).items()}

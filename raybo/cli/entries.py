@@ -66,7 +66,9 @@ def _entry(node: Any, where: str) -> Any:
     if len(kinds) > 1:
         raise ValueError(f"{where}: has both {kind} and {kinds[1]}; keep one")
     check_table(node, _PARAMETERS[kind], where)
-    options = {key: dotted(v) if key == "when" else v for key, v in node.items() if key != kind}
+    options = {key: value for key, value in node.items() if key != kind}
+    if "when" in options:
+        options["when"] = dotted(options["when"])
     if kind == "constant":
         return node[kind]
     if kind == "choice":

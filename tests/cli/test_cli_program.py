@@ -1,5 +1,7 @@
 """Real programs under the real actor and worker code, with a script in place of the planner."""
 
+import time
+
 import pytest
 
 from raybo.cli.program import log
@@ -22,13 +24,15 @@ SUMS = {1: -1, 2: -3, 3: -6, 4: -10}
 
 @pytest.fixture
 def run(play, here):
-    def run(source, script=((0, 1),), *, interpreter="sh", pattern=None, **problem):
+    def run(source, script=((0, 1),), *, interpreter="sh", pattern=None, seconds=1e9, **problem):
         (here / "program").write_text(source)
         (here / "logs").mkdir()
         table = {"command": [interpreter, "program"], "storage": ".", **problem}
         table |= {"space": {"x": {"float": [0, 1]}}} | ({"pattern": pattern} if pattern else {})
         program = objective(StudyFile(here / "study.toml", table))
-        return play(program, list(script), max_trials=9, **problem).result
+        return play(
+            program, list(script), max_trials=9, deadline=time.time() + seconds, **problem
+        ).result
 
     return run
 
@@ -84,6 +88,13 @@ def test_an_unchanged_program_is_read_as_it_prints_and_ended_when_paused(run, he
     assert [trial.trace for trial in result.trials] == [{1: 0.1, 2: 0.2}, {1: 0.1, 2: 0.2, 3: 0.3}]
     assert {trial.state for trial in result.trials} == {"stopped"}
     assert survivors(here, least=8) == []
+
+
+def test_at_the_timeout_a_program_is_ended_and_its_job_waits(run, here):
+    source = FAMILY + "while sleep 0.1; do echo raybo: 1; done"
+    result = run(source, [(0, 9000)], max_steps=9000, seconds=2)
+    assert (result.stop_reason, result.trials[0].state) == ("timeout", "waiting")
+    assert survivors(here) == []
 
 
 def test_children_that_hold_the_output_open_are_ended_even_if_they_ignore_sigterm(run, here):

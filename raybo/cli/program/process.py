@@ -53,7 +53,12 @@ class Process:
                 self._selector.register(near, selectors.EVENT_READ)
             script = [sys.executable, "-S", "-P", keeper.__file__, _PSUTIL]
             subprocess.run(
-                script, stdin=far_end, stdout=out, stderr=err, start_new_session=True, check=True
+                script,
+                stdin=far_end.fileno(),
+                stdout=out,
+                stderr=err,
+                start_new_session=True,
+                check=True,
             )
             lent.close()
             order = {"command": command, "env": env, "folder": folder, "scratch": scratch}
