@@ -94,10 +94,13 @@ class Insight:
         return calibration(self._outlook())
 
     @isolated()
-    def gain(self, best: Record | None, trials: int) -> Array:
-        """Over the `best` trial, or without one the anchor."""
+    def gain(self, rivals: Sequence[Record], trials: int) -> tuple[Record | None, Array]:
+        """The best of `rivals` without its luck, and the gain over it; if none, over the anchor."""
         outlook = self._outlook()
-        if best and outlook.layout.stepped and not outlook.problem.conditional:
-            return gain(outlook, outlook.layout.rows([best.values], best.step, best.id)[0], trials)
-        point = tensor(outlook.space.encode([best.values if best else self.anchor]))[0]
-        return gain(outlook, join(point, outlook.tail), trials)
+        layout, values = outlook.layout, [record.values for record in rivals] or [self.anchor]
+        rows = join(tensor(outlook.space.encode(values)), outlook.tail)
+        if rivals and layout.stepped and not outlook.problem.conditional:
+            steps, runs = np.array([(record.step, record.id) for record in rivals]).T
+            rows = layout.rows(values, steps, runs)
+        best = int(self._belief.posterior.mean(rows).argmax())
+        return rivals[best] if rivals else None, gain(outlook, rows[best], trials)

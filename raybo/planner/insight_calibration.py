@@ -30,7 +30,7 @@ class Calibration(NamedTuple):
     """Whether the interval holds what was measured."""
     explained: float
     """The share of the variance that the predictions explain there. It can be negative."""
-    held: int | None
+    held: int | None = None
     """In a large study, how many trials were left out together; else each was in turn."""
 
 
@@ -68,8 +68,8 @@ def _one_by_one(outlook: Outlook) -> Calibration:
     one = posterior.samples()[0]
     values = (one.prior.mean(one.rows) + one.factor @ (one.factor.T @ one.weights[:, 0]))[told]
     residuals, variances = left_out(posterior, trial_groups(outlook.layout, posterior.rows))
-    measured = unwarped(outlook, values)
-    return _judged(outlook, measured, values, values - residuals[told], variances[told], None)
+    means = values - residuals[told]
+    return _judged(outlook, posterior.rows[told], values, means, variances[told])
 
 
 def _held_out(outlook: Outlook) -> Calibration:
@@ -89,18 +89,25 @@ def _held_out(outlook: Outlook) -> Calibration:
     values = tensor(belief.warp(layout.problem.sign * measured).clip(belief.warp.warped[0]))
     variances = posterior.variance(rows) + posterior.noises(rows).mean(-1)
     without = Outlook(layout, belief, outlook.history, outlook.rng)
-    return _judged(without, measured, values, posterior.mean(rows), variances, count)
+    judged = _judged(without, rows, values, posterior.mean(rows), variances)
+    return judged._replace(measured=measured, held=count)
 
 
 def _judged(
-    outlook: Outlook,
-    measured: Array,
-    values: Tensor,
-    means: Tensor,
-    variances: Tensor,
-    held: int | None,
+    outlook: Outlook, rows: Tensor, values: Tensor, means: Tensor, variances: Tensor
 ) -> Calibration:
     errors, variances = values - means, variances.clamp_min(1e-14)
     inside = (errors.abs() <= WIDTH * variances.sqrt()).numpy()
-    explained = float(1 - errors.square().mean() / values.var(correction=0).clamp_min(1e-14))
-    return Calibration(measured, band(outlook, means, variances), inside, explained, held)
+    explained = 1 - float(errors.square().mean()) / _variance(outlook.layout, rows, values)
+    return Calibration(
+        unwarped(outlook, values), band(outlook, means, variances), inside, explained
+    )
+
+
+def _variance(layout: Layout, rows: Tensor, values: Tensor) -> float:
+    """Between values at the same step: that curves improve is no feat to predict."""
+    steps = rows[:, layout.space.width + layout.levels - 1] if layout.stepped else 0 * values
+    alike = (steps[:, None] == steps).double()
+    within = (values - alike @ values / alike.sum(1)).square().sum()
+    freedom = len(values) - len(steps.unique())
+    return max(float(within / freedom if freedom else values.var(correction=0)), 1e-14)

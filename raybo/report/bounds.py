@@ -50,12 +50,17 @@ def edges(facts: Facts) -> Iterator[Edge]:
 
 
 def _wider(parameter: Float | Int, upper: bool) -> str:
-    """By the range again, or on a log scale tenfold, but never across zero. Else empty."""
+    """By the range again, or on a log scale tenfold; empty if there is no natural way.
+
+    It stops at 0 and at 1, where shares and counts end.
+    """
     low, high, step = parameter.low, parameter.high, parameter.step
     if upper:
-        high = high * 10 if parameter.log else min(2 * high - low, 0 if high <= 0 else math.inf)
+        most = 0 if high <= 0 else 1 if high < 1 else math.inf
+        high = min(high * 10 if parameter.log else 2 * high - low, most)
     else:
-        low = low / 10 if parameter.log else max(2 * low - high, 0 if low >= 0 else -math.inf)
+        least = 1 if low >= 1 and isinstance(parameter, Int) else 0 if low >= 0 else -math.inf
+        low = max(low / 10 if parameter.log else 2 * low - high, least)
         if step:  # stored values must stay on the grid
             low = parameter.low - step * math.floor((parameter.low - low) / step + 1e-9)
     if (low, high) == (parameter.low, parameter.high):

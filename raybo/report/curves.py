@@ -32,7 +32,7 @@ def curves(facts: Facts) -> Chart:
     steps = {r.id: sorted({*thinned(sorted(r.results), each), facts.peaks[r.id][0]}) for r in shown}
     values = [r.results[step].value for r in shown for step in steps[r.id]]
     unfinished, ends = _ends(facts)
-    scale = Scale.of(values, problem.sign).including(ends, 0.15)
+    scale = Scale.of([*values, *ends[1]], problem.sign).including(ends, 0.15)
     plot = _Plot(
         facts,
         scale,
@@ -48,9 +48,11 @@ def curves(facts: Facts) -> Chart:
         )
     elif facts.insight and facts.insight.ends_only:
         guide.append("Here the early leaders ended worst, so no ends are predicted.")
-    unit, last = "iteration" if facts.is_race else "step", facts.reached(problem.steps)
-    xaxis = axis(unit, rangemode="tozero", **drawing.whole_ticks(last))
-    figure = drawing.figure(traces, xaxis=xaxis, yaxis=scale.axis(f"value ({facts.better})"))
+    xaxis = axis(
+        facts.step, rangemode="tozero", **drawing.whole_ticks(facts.reached(problem.steps))
+    )
+    yaxis = scale.axis(f"value ({facts.better})")
+    figure = drawing.figure(traces, xaxis=xaxis, yaxis=yaxis, legend={"x": 1, "y": 1})
     return Chart(figure, _finding(facts), guide, omitted + scale.omitted(values))
 
 
@@ -95,7 +97,7 @@ class _Plot:
         return self.colours.get(trial, drawing.FAINT)
 
     def lines(self, records: Sequence[Record]) -> Iterator[Json]:
-        for record in reversed(records):
+        for rank, record in reversed(list(enumerate(records))):  # the best on top
             steps, leads = self.steps[record.id], record.id in self.colours
             y = self.scale.bound([record.results[step].value for step in steps])
             name, width = (f"trial {record.id}", 2.2) if leads else (None, 1)
@@ -106,7 +108,7 @@ class _Plot:
                 trace |= {"mode": "markers", "marker": {"size": 4, "color": self.colour(record.id)}}
             label = drawing.inert(*self.facts.describe(record))
             trace["hovertemplate"] = f"%{{y:.6g}} at %{{x}}<br><br>{label}<extra></extra>"
-            yield trace | {"hoverinfo": None, "legendrank": records.index(record)}
+            yield trace | {"hoverinfo": None, "legendrank": rank}
 
     def pauses(self) -> Iterator[Json]:
         spans = [span for span in self.facts.jobs.spans if span.trial in self.steps]

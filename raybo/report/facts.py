@@ -50,6 +50,7 @@ class Facts:
                 self.peaks[record.id] = max(told, key=lambda pair: problem.sign * pair[1])
         self._described = problem.describe()  # read from a folder, a race is no longer a Race
         self.is_race = "iterations" in self._described
+        self.step = "iteration" if self.is_race else "step"
         self.parameters = {} if self.is_race else problem.decisions.parameters
         self.inputs = self.parameters | problem.controls.parameters
         self.better = "higher is better" if problem.mode == "max" else "lower is better"
@@ -108,6 +109,12 @@ class Facts:
             raise Inapplicable("Every trial gave the same value, so there is nothing to model.")
         return self.insight
 
+    @property
+    def caveat(self) -> str:
+        """To follow a claim about single parameters."""
+        few = len(self.peaks) < _ENOUGH * len(self.parameters)
+        return " With so few trials for each parameter, this is a rough guess." * few
+
     def is_active(self, name: str, values: Values) -> bool:
         return name not in self.parameters or self.problem.decisions.is_active(name, values)
 
@@ -120,7 +127,7 @@ class Facts:
         """Lines for a hover label."""
         lines, settings = [f"Trial {record.id}, {record.state}"], self.settings(record.values)
         if peak := self.peaks.get(record.id):
-            at = f" at step {peak[0]}" if self.problem.steps > 1 else ""
+            at = f" at {self.step} {self.reached(peak[0]):,}" if self.problem.steps > 1 else ""
             lines.append(f"value {number(peak[1], 6)}{at}")
         more = [f"and {len(settings) - _HOVERED} more"] if len(settings) > _HOVERED else []
         return lines + settings[:_HOVERED] + more

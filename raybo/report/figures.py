@@ -55,7 +55,7 @@ def figures(engine: Engine) -> dict[str, Any]:
 
 def _titled(key: str, chart: Chart) -> dict[str, Any]:
     """Away from the page, a figure must say itself what it is and what it leaves out."""
-    layout, room = chart.figure["layout"], 80 + 16 * len(chart.omitted)
+    layout, room = chart.figure["layout"], 80 + 18 * (len(chart.omitted) + bool(chart.omitted))
     title = {"text": TOPICS[key].title, "font": {"size": 17, "color": INK}, "x": 0.01}
     title |= {
         "y": 1,

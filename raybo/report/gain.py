@@ -1,16 +1,21 @@
 """What more budget is expected to gain."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from raybo.planner.history import Record
 from raybo.report import drawing
 from raybo.report.drawing import Chart, axis, hover, line
 from raybo.report.facts import Facts, Inapplicable
+from raybo.report.progress import records_set
 from raybo.report.words import count, number
+from raybo.space.parameters import Array
 
 _FEWEST, _MOST = 5, 50
 """Simulated trials."""
+_RIVALS = 200
 
 
 def whole_cost(facts: Facts) -> float | None:
@@ -24,7 +29,17 @@ def whole_cost(facts: Facts) -> float | None:
     return cost / steps * problem.steps * problem.environment.size
 
 
-def gain(facts: Facts) -> Chart:
+class Forecast(NamedTuple):
+    over: Record | None
+    """The trial that is to be beaten; None for the model's pick."""
+    gains: Array
+    """In each simulation, after 0, 1, ... more whole trials. [S, trials + 1]"""
+    whole: float | None
+    """The cost of one."""
+
+
+def forecast(facts: Facts) -> Forecast:
+    """For as much again as was spent, within limits."""
     insight, problem = facts.model(), facts.problem
     if problem.contexts:
         raise Inapplicable("Each context has its own best, so there is no one gain to estimate.")
@@ -35,15 +50,17 @@ def gain(facts: Facts) -> Chart:
     whole = whole_cost(facts)
     so_far = facts.spent / whole if whole else len(facts.records) / problem.environment.size
     trials = int(np.clip(round(so_far), _FEWEST, _MOST))
-    gains = insight.gain(facts.records[facts.best.trial_id] if facts.best else None, trials)
+    rivals = list(filter(facts.counts, facts.ranked[:_RIVALS])) if facts.best else []
+    return Forecast(*insight.gain(rivals[:1] if problem.environment else rivals, trials), whole)
+
+
+def gain(facts: Facts) -> Chart:
+    problem, (over, gains, whole) = facts.problem, forecast(facts)
     mean, (low, high) = gains.mean(0), np.quantile(gains, [0.1, 0.9], axis=0)
-    noun = (
-        "trial"
-        if problem.steps == 1 and not (problem.real or problem.environment)
-        else "whole trial"
-    )
-    priced = whole and facts.unit != "trials"
-    x = (np.arange(trials + 1) * (whole if whole and priced else 1)).tolist()
+    plain = problem.steps == 1 and not (problem.real or problem.environment)
+    noun = "trial" if plain else "whole trial"
+    unit = facts.unit if whole else f"{noun}s"
+    x = (np.arange(len(mean)) * (whole or 1)).tolist()
     labels = hover(
         [
             f"after {count(more, noun)}",
@@ -52,27 +69,35 @@ def gain(facts: Facts) -> Chart:
         ]
         for more, (a, b, c) in enumerate(zip(low, mean, high, strict=True))
     )
+    band = drawing.ribbon(x, low, high, "80% of simulations")
     figure = drawing.figure(
-        [
-            drawing.ribbon(x, low, high, "80% of simulations"),
-            line(x, mean, drawing.BLUE, "expected gain") | labels,
-        ],
-        xaxis=axis(f"more {facts.unit if priced else noun + 's'}"),
+        [band, line(x, mean, drawing.BLUE, "expected gain") | labels],
+        xaxis=axis(f"more {unit}"),
         yaxis=axis("gain in the value", rangemode="tozero"),
     )
-    more = f"{number(x[-1], 3)} more {facts.unit}" if priced else f"{trials} more {noun}s"
-    verb = "raise" if problem.mode == "max" else "lower"
-    finding = (
-        f"{more} are expected to {verb} the value by about {number(max(mean[-1], 0), 2)} "
-        f"(80% range: {number(low[-1], 2)} to {number(high[-1], 2)})."
-    )
-    start = "the best trial" if facts.best else "the model's pick"
+    more, verb = f"{number(x[-1], 3)} more {unit}", "raise" if problem.sign > 0 else "lower"
+    finding = f"The model sees no gain from {more}."
+    if mean[-1] > 0:
+        finding = f"The model expects {more} to {verb} the value by about {number(mean[-1], 2)}."
+    start = f"trial {over.id}, which the model rates best" if over else "the model's pick"
     guide = [
-        f"The study was played on in {len(gains)} functions drawn from the model, choosing each "
-        f"{noun} by expected improvement. The gain is over {start}, without noise.",
-        "Take it as an order of magnitude. It assumes that the model is right and the ranges "
-        "stay, and it knows of no floor or ceiling to the value.",
+        f"The study was played on in {len(gains)} functions drawn from the model, one {noun} at a "
+        f"time. The gain is in the value without noise, over {start}.",
+        "It is a rough guide, and can be ten times too high or too low: the model foresees no "
+        "breakthrough, and knows of no floor or ceiling to the value.",
     ]
-    if noun != "trial":
-        guide.append("It gives no credit for pausing trials or running cheaper ones.")
-    return Chart(figure, finding, guide)
+    if not plain:
+        guide.append(
+            "It gives no credit for pausing or for cheap trials, so it can be far too low."
+        )
+    return Chart(figure, finding + _lately(facts), guide)
+
+
+def _lately(facts: Facts) -> str:
+    """A second opinion, which needs no model."""
+    half, marks = facts.spent / 2, records_set(facts).get((), [])
+    if not (facts.jobs.spans and (early := [mark for mark in marks if mark.at <= half])):
+        return ""
+    gained = abs(marks[-1].value - early[-1].value)
+    did = f"improved the best by {number(gained, 2)}" if gained else "found nothing better"
+    return f" For comparison, the last half of the spending {did}."

@@ -8,7 +8,6 @@ from raybo.report.facts import Facts, Inapplicable
 from raybo.report.words import listed, percent, short
 
 _MOST_BARS = 15
-_TRIALS_EACH = 5
 
 
 def importance(facts: Facts) -> Chart:
@@ -54,7 +53,5 @@ def importance(facts: Facts) -> Chart:
     finding = "No parameter stands out."
     if 0 < len(leaders) <= min(3, len(names) - 1):
         finding = f"{listed(leaders)} {'matters' if len(leaders) == 1 else 'matter'} most."
-    if len(facts.peaks) < _TRIALS_EACH * len(names):
-        finding += " With so few trials for each parameter, this is a rough guess."
     omitted = [f"These are the top {len(rows)} of {len(names)}."] * (len(rows) < len(names))
-    return Chart(figure, finding, guide, omitted)
+    return Chart(figure, finding + facts.caveat, guide, omitted)

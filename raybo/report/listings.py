@@ -17,9 +17,11 @@ from raybo.terminal import printable
 _MOST_CELLS, _MOST_ROWS, _MOST_METRICS = 250_000, 10_000, 12
 _MOST_KINDS, _MOST_IDS, _LONGEST_ERROR = 20, 20, 8000
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
+_FRAME = re.compile(r'^  File ".*', re.MULTILINE)
+_NUMBER = re.compile(r"0x[0-9a-f]+|\d[\d.e+-]*")
 
 
-def reasons(facts: Facts) -> Html | None:
+def reasons(facts: Facts, wide: bool) -> Html | None:
     groups: dict[Reason, list[Span]] = defaultdict(list)
     for span in facts.jobs.spans:
         groups[reason_of(span)].append(span)
@@ -32,18 +34,19 @@ def reasons(facts: Facts) -> Html | None:
         share = percent(sum(span.cost for span in spans) / total)
         return [tag("b", swatch, reason.name), reason.words, f"{len(spans):,}", share]
 
-    rows = (row(*group) for group in groups.items())
-    return section(
-        "reasons", "Why jobs were chosen", table(["Reason", "Meaning", "Jobs", "Cost"], rows)
+    listing = table(
+        ["Reason", "Meaning", "Jobs", "Cost"], (row(*group) for group in groups.items())
     )
+    return section("reasons", "Why jobs were chosen", listing, wide=wide)
 
 
 def failures(facts: Facts) -> Html | None:
-    """Errors that differ only in their numbers are one kind."""
+    """Errors from the same lines of code that differ only in their numbers are one kind."""
     kinds: dict[str, list[Record]] = defaultdict(list)
     for record in facts.records:
         if record.state == "failed" or record.error:
-            kinds[re.sub(r"0x[0-9a-f]+|\d[\d.e+-]*", "#", _headline(record))].append(record)
+            frames = "".join(_FRAME.findall(_error(record)))
+            kinds[frames + _NUMBER.sub("#", _headline(record))].append(record)
     if not kinds:
         return None
     groups = sorted(kinds.values(), key=len, reverse=True)
@@ -63,7 +66,7 @@ def _error(record: Record) -> str:
 def _headline(record: Record) -> str:
     """A traceback's exception, or any other message's first line."""
     lines = _error(record).splitlines()
-    frames = [index for index, line in enumerate(lines) if line.startswith('  File "')]
+    frames = [index for index, line in enumerate(lines) if _FRAME.match(line)]
     rest = lines[frames[-1] :] if frames else lines
     return short(next((line for line in rest if line[:1].strip()), lines[0]), 160)
 
@@ -94,6 +97,7 @@ def trials(facts: Facts) -> Html | None:
     told = Counter(name for own in metrics.values() for name in own)
     names = [name for name, _ in told.most_common(_MOST_METRICS)]
     qualified = not all(map(facts.counts, facts.ranked))
+    erred = any(record.error for record in facts.records)
 
     def row(record: Record) -> Iterator[Any]:
         last = record.results.get(record.step)
@@ -113,9 +117,10 @@ def trials(facts: Facts) -> Html | None:
                 yield _cell(raw)
         yield from (_cell(metrics[record.id].get(name)) for name in names)
         yield first.get(record.id, "From elsewhere")
+        yield from [_headline(record) if record.error else None] * erred
 
     head = ["Trial", "Value", "State", *["Steps"] * stepped, *["Eligible"] * qualified]
-    head += [*map(short, [*facts.inputs, *names]), "Why it began"]
+    head += [*map(short, [*facts.inputs, *names]), "Why it began", *["Error"] * erred]
     records = [*facts.ranked, *(r for r in facts.records if r.id not in facts.peaks)]
     guide = "The best come first."
     guide += " A value and its metrics are those of the trial's best step." * stepped

@@ -35,7 +35,7 @@ def data(content: Any, **attributes: str) -> Html:
     return tag("script", Html(text), type="application/json", **attributes)
 
 
-def table(head: Iterable[str], rows: Iterable[Iterable[Child]]) -> Html:
+def table(head: Iterable[Child], rows: Iterable[Iterable[Child]]) -> Html:
     top = tag("thead", tag("tr", (tag("th", name) for name in head)))
     body = tag("tbody", (tag("tr", (tag("td", cell) for cell in row)) for row in rows))
     return tag("div.scroll", tag("table", top, body))

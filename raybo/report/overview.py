@@ -6,11 +6,12 @@ from raybo.report.bounds import Edge, edges, position
 from raybo.report.facts import Facts
 from raybo.report.markup import Child, Html, section, table, tag
 from raybo.report.words import count, number, setting, short
-from raybo.space import Choice, Values
+from raybo.space import Choice
 from raybo.space.parameters import Parameter
 
 _MOST_EDGES, _MOST_CONTEXTS = 6, 12
 _NEGLIGIBLE = 0.01
+_ANSWERS = {"best": "Best measured", "pick": "The model's pick"}
 
 
 def tiles(facts: Facts) -> Html:
@@ -19,10 +20,12 @@ def tiles(facts: Facts) -> Html:
 
     problem, best, shown = facts.problem, facts.best, []
     if best:
-        at = f", step {best.step:,}" if problem.steps > 1 else ""
+        at = f", {facts.step} {facts.reached(best.step):,}" if problem.steps > 1 else ""
         shown.append(tile("Best measured", number(best.value, 5), f"trial {best.trial_id}{at}"))
     else:
-        shown.append(tile("Best measured", "none", _why_no_best(facts)))
+        shown.append(
+            tile("Best measured", "varies" if facts.bests else "none", _why_no_best(facts))
+        )
     if facts.insight and (pick := facts.insight.pick):
         where = ", ".join(facts.settings(facts.insight.context))
         detail = f"± {number(pick.std, 2)}, expected " + (
@@ -86,45 +89,40 @@ def _edge(facts: Facts, edge: Edge) -> Iterator[Child]:
 def configuration(facts: Facts) -> Html | None:
     answers = {}
     if facts.best:
-        answers[f"Best measured (trial {facts.best.trial_id})"] = facts.records[
-            facts.best.trial_id
-        ].values
+        answers["best"] = facts.records[facts.best.trial_id].values
     if facts.insight and facts.insight.pick:
-        answers["The model's pick"] = facts.insight.pick.values
+        answers["pick"] = facts.insight.pick.values
     if not (answers and facts.parameters):
         return None
 
     def row(name: str, parameter: Parameter) -> Iterator[Child]:
+        active = {kind: own[name] for kind, own in answers.items() if facts.is_active(name, own)}
         yield tag("code", short(name, 80))
-        for values in answers.values():
-            active = facts.is_active(name, values)
-            yield setting(parameter, values[name], 6) if active else tag("span.faint", "inactive")
-        yield _range(facts, name, list(answers.values()))
+        for kind in answers:
+            yield setting(parameter, active[kind], 6) if kind in active else tag("i", "inactive")
+        yield _range(parameter, active)
 
-    head = ["Parameter", *answers, "Range"]
+    head = ["Parameter", *([tag(f"i.swatch.{kind}"), _ANSWERS[kind]] for kind in answers), "Range"]
     guide = (
         "Under noise the best measured trial is partly lucky. The model's pick is the "
-        "configuration that it expects to be best, given all trials; it may never have been run. "
+        "configuration that it expects to be best, given all trials; it may never have been run."
     )
     return section(
         "configuration",
         "Best configuration",
         table(head, (row(*entry) for entry in facts.parameters.items())),
-        tag("p.guide", guide, " ".join(facts.scope())) if facts.insight else None,
+        tag("p.guide", guide) if facts.insight else None,
         _by_context(facts),
     )
 
 
-def _range(facts: Facts, name: str, answers: list[Values]) -> Html:
-    parameter = facts.parameters[name]
+def _range(parameter: Parameter, answers: dict[str, float]) -> Html:
     if isinstance(parameter, Choice):
         options = ", ".join(setting(parameter, raw) for raw in parameter.raws())
         return tag("span.faint", short(options, 60))
-    kinds = ["i.pick", "i.best"][: 2 if facts.best else 1][-len(answers) :]
     marks = (
-        tag(kind, style=f"left:{position(parameter, values[name]):.1%}")
-        for kind, values in zip(kinds, reversed(answers), strict=True)
-        if facts.is_active(name, values)
+        tag(f"i.{kind}", style=f"left:{position(parameter, raw):.1%}")
+        for kind, raw in reversed(answers.items())
     )
     high = number(parameter.high) + (", log scale" if parameter.log else "")
     return tag("span.range", tag("span", number(parameter.low)), tag("span.track", marks), high)

@@ -1,7 +1,7 @@
 // Draws the figures and the sortable tables. Users' text reaches the page only as textContent.
 "use strict";
 
-const PAGE = 20;
+const PAGE = 15;
 const CONFIG = {
   responsive: true,
   displaylogo: false,

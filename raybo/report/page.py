@@ -20,8 +20,8 @@ _LINKS = {
     "progress": "Progress",
     "configuration": "Best",
     "slices": "Parameters",
-    "timeline": "Timeline",
     "reasons": "Why",
+    "timeline": "Timeline",
     "failures": "Failures",
     "trials": "Trials",
     "jobs": "Jobs",
@@ -42,11 +42,7 @@ def write_report(engine: Engine, path: Path) -> Path:
 
 def _page(facts: Facts, plotly: str) -> str:
     drawn, absent = charts(facts)
-    figures = {key: _figure(key, chart) for key, chart in drawn.items()}
-    opening = {key: figures.pop(key) for key in list(figures)[:2] if not TOPICS[key].wide}
-    parts = opening | {"configuration": overview.configuration(facts)} | figures
-    for listing in (listings.reasons, listings.failures, listings.trials, listings.jobs):
-        parts[listing.__name__] = listing(facts)
+    parts = _sections(facts, drawn)
     title = short(facts.name, 80) if facts.name else "Study report"
     links = (tag("a", name, href=f"#{key}") for key, name in _LINKS.items() if parts.get(key))
     scripts = [plotly] * bool(drawn) + [_asset("page.js")]
@@ -60,6 +56,23 @@ def _page(facts: Facts, plotly: str) -> str:
         (tag("script", Html(script)) for script in scripts),
     )
     return f'<!doctype html>\n<html lang="en">{_head(title, scripts)}{body}</html>\n'
+
+
+def _sections(facts: Facts, drawn: dict[str, Chart]) -> dict[str, Html | None]:
+    """In the page's order. Narrow ones pair up, and the reasons fill a place that is left over."""
+    figures = {key: _figure(key, chart) for key, chart in drawn.items()}
+    narrow = [key for key in drawn if not TOPICS[key].wide]
+    return {
+        **{key: figures[key] for key in narrow[:2]},
+        "configuration": overview.configuration(facts),
+        "slices": figures.get("slices"),
+        **{key: figures[key] for key in narrow[2:]},
+        "reasons": listings.reasons(facts, wide=len(narrow[2:]) % 2 == 0),
+        "timeline": figures.get("timeline"),
+        "failures": listings.failures(facts),
+        "trials": listings.trials(facts),
+        "jobs": listings.jobs(facts),
+    }
 
 
 def _head(title: str, scripts: list[str]) -> Html:

@@ -22,7 +22,7 @@ def _informative(rule: str) -> str:
 
 _TRACED = "the trace-aware knowledge gradient"
 REASONS = {
-    "initial": Reason("Starting point", "It was given, to be run before any other.", PURPLE),
+    "initial": Reason("Starting point", "One of the starts that run before any is chosen.", PURPLE),
     "design": Reason(
         "First look",
         "One of the trials that are spread evenly over the space, to give the model something "

@@ -14,7 +14,7 @@ from raybo.space.parameters import Array, Mask
 
 _JUMP = 300
 """A value this many times further from the best than the one before it begins the outliers."""
-_LOG_RATIO = 15
+_LOG_RATIO = 8
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Scale:
         before = np.maximum(behind[half - 1 : -1], abs(kept[0]) / _JUMP)
         jumps = np.flatnonzero((behind[half:] > _JUMP * before) & (before > 0))
         kept = kept[: half + jumps[0]] if len(jumps) else kept
-        log = bool(sign < 0 < kept[0] and np.quantile(kept, 0.9) > _LOG_RATIO * kept[0])
+        log = bool(sign < 0 < kept[0] and np.quantile(kept, 0.95) > _LOG_RATIO * kept[0])
         behind = np.log(kept / kept[0]) if log else abs(kept - kept[0])
         if fence := 3 * np.quantile(behind, 0.9):
             kept = kept[behind <= fence]

@@ -35,29 +35,49 @@ def slices(facts: Facts) -> Chart:
         omitted.append(f"Never active in a trial with a result: {', '.join(never)}.")
     if not (panels := {name: cut for name, cut in cuts.items() if cut}):
         raise Inapplicable("No parameter varies.")
-    real = [record for record in facts.ranked if facts.counts(record)]
+    real = [r for r in facts.ranked if facts.counts(r) and 3 * r.step >= facts.problem.steps]
+    if facts.problem.contexts.size < math.inf:
+        real = [record for record in real if insight.context.items() <= record.values.items()]
     shown = thinned(real, min(_MOST_DOTS // len(panels), 600))
     if len(shown) < len(real):
         omitted.append(f"The dots are {len(shown):,} of {len(real):,} trials.")
-    values = [facts.peaks[record.id][1] for record in shown or facts.ranked]
-    scale = Scale.of(values, facts.problem.sign)
-    scale = scale.including(np.hstack([cut.band for cut in panels.values()]), 0.25)
+    values = [facts.peaks[record.id][1] for record in shown]
+    bands = np.hstack([cut.band for cut in panels.values()])
+    scale = Scale.of([*values, *thinned(np.sort(bands[1]).tolist(), 5)], facts.problem.sign)
+    scale = scale.including(bands, 0.5)
+    doubts = ["A dotted line or hollow mark would probably fail or break a constraint."]
+    doubts *= not all(cut.usable.all() for cut in panels.values())
+    if facts.problem.steps > 1:
+        panels = {name: _supported(facts, name, cut, real) for name, cut in panels.items()}
+        doubts.append(
+            "Only trials that ran a third of the way have a dot. Beyond those the line is dotted: "
+            "it is a guess from first steps, and can be far off whatever its band says."
+        )
     figure = _grid(facts, panels, shown, scale)
     centre = "the model's pick" if insight.pick else "the most promising configuration"
     guide = [
         f"Each panel varies one parameter and holds the others at {centre}. Grey dots are trials, "
         "whose other parameters differ, so they need not lie on the line.",
         *facts.scope(),
+        *doubts,
     ]
-    if not all(cut.usable.all() for cut in panels.values()):
-        guide.append("A dotted line or hollow mark would probably fail or break a constraint.")
     if any(cut.borrowed for cut in panels.values()):
         guide.append(
             "A parameter marked “when active” is inactive in the pick. Its panel goes through "
             "the best trial that used it."
         )
-    finding = "Where the band is wide, the model has seen too little to be sure."
+    finding = "Where the band is wide, the model has seen too little to be sure." + facts.caveat
     return Chart(figure, finding, guide, omitted + scale.omitted(values))
+
+
+def _supported(facts: Facts, name: str, cut: "Slice", long: list[Record]) -> "Slice":
+    """The model takes every configuration to improve as the long trials did, which most don't."""
+    seen = [record.values[name] for record in long if facts.is_active(name, record.values)]
+    if seen and facts.parameters[name].ordered:
+        near = (min(seen) <= cut.raws) & (cut.raws <= max(seen))
+    else:
+        near = np.isin(cut.raws, seen)
+    return cut._replace(usable=cut.usable & near)
 
 
 def _grid(facts: Facts, panels: dict[str, "Slice"], shown: list[Record], scale: Scale) -> Json:

@@ -1,0 +1,205 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import raybo
+from raybo.planner.catalogue import RULES
+from raybo.planner.problem import Problem
+from raybo.report import curves, progress, timeline
+from raybo.report.bounds import edges
+from raybo.report.facts import Facts
+from raybo.report.figures import TOPICS, charts, figures
+from raybo.report.gain import gain
+from raybo.report.jobs import Jobs, Span
+from raybo.report.reasons import REASONS
+from raybo.report.scale import Scale
+from raybo.study.engine import Engine
+from tests.report.studies import KINDS, PLANE, bowl, draws, imported, ran, start, stepped
+
+
+def trace(figure, name):
+    return next(trace for trace in figure["data"] if trace["name"] == name)
+
+
+@pytest.mark.parametrize(
+    "kind", ["steps", "maximize", "folds", "sources", "constraints", "contexts"]
+)
+def test_the_best_so_far_improves_and_ends_at_the_studys_best(kind):
+    engine = KINDS[kind]()
+    facts = Facts(engine)
+    records = progress.records_set(facts)
+    assert {key: marks[-1].value for key, marks in records.items()} == {
+        key: best.value for key, best in engine.bests().items()
+    }
+    assert records
+    for marks in records.values():
+        at, values, _ = np.array(marks).T
+        assert (np.diff(at) >= 0).all() and (engine.problem.sign * np.diff(values) > 0).all()
+    assert max(facts.jobs.spent_by.values()) == pytest.approx(engine.spent())
+
+
+def test_costs_are_counted_in_the_order_of_results():
+    engine = Engine(Problem(space=PLANE, max_steps=4))
+    first, second, third = (start(engine, values, 4).id for values in draws(engine, 3))
+    for job, step, value in ((first, 1, 9), (second, 1, 5), (first, 2, 7), (first, 3, 2)):
+        engine.tell(job, value, step=step)
+    engine.fail(third, "no")
+    stairs = trace(progress.progress(Facts(engine)).figure, "best so far")
+    assert (stairs["x"], stairs["y"]) == ([1, 2, 4, 5], [9, 5, 2, 2])
+
+
+def test_the_gain_is_set_beside_what_the_last_half_really_gained():
+    values = iter([9, 7, 8, 6, 4.5, 5])
+    finding = gain(Facts(ran(lambda config: next(values), 6))).finding
+    assert "6 more trials" in finding and finding.endswith("improved the best by 2.5.")
+
+
+def test_curves_mark_pauses_resumes_and_ends():
+    data = curves.curves(Facts(stepped())).figure["data"]
+
+    def marked(symbol):
+        marks = (t["x"] for t in data if t.get("marker", {}).get("symbol") == symbol)
+        return [x for xs in marks for x in xs if x is not None]
+
+    assert marked("circle-open") == [3] * 6
+    assert marked("triangle-right") == [3] * 3
+    assert len(marked("diamond")) == 6 and min(marked("diamond")) > 9
+
+
+def test_misleading_first_steps_leave_only_a_model_of_the_ends():
+    engine = Engine(Problem(space=PLANE, max_steps=3, seed=0))
+    for values in draws(engine, 10):
+        engine.add(values, {1: 3 - values["x"], 2: 1 + values["x"], 3: values["x"]})
+    engine.tell(start(engine, {"x": 0.5, "y": 0.5}).id, 2.5)
+    facts = Facts(engine)
+    drawn = charts(facts)[0]
+    assert drawn.keys() == TOPICS.keys()
+    assert "no ends are predicted" in drawn["curves"].guide[-1]
+    assert np.diff(facts.insight.slice("x").band.middle[[0, -1]]) > 0.5
+
+
+def test_lanes_never_overlap_and_are_as_few_as_can_be():
+    rng = np.random.default_rng(0)
+    began = np.sort(rng.uniform(0, 50, 200))
+    ended = began + rng.exponential(2, 200)
+    spans = [Span(0, 0, "kg", 0, 1, 1, a, b) for a, b in zip(began, ended, strict=True)]
+    lanes = np.array(timeline.lanes(spans))
+    for lane in set(lanes):
+        assert (began[lanes == lane][1:] >= ended[lanes == lane][:-1]).all()
+    assert lanes.max() + 1 == max(((began <= at) & (at < ended)).sum() for at in began)
+
+
+def test_the_days_between_a_crash_and_a_resume_are_cut_out():
+    job = {"trial": 0, "reason": "kg", "start": 0, "stop": 2, "cost": 2}
+    end = {"state": "waiting", "cost": 1}
+    events = [
+        (1, 100.0, "start", job),
+        (2, 110.0, "result", {"job": 0, "step": 1}),
+        (3, 9e5, "end", {"job": 0, "outcome": "interrupted", **end}),
+        (4, 9e5, "start", job),
+        (5, 9e5 + 5, "end", {"job": 1, "outcome": "finished", **end}),
+    ]
+    spans, breaks = timeline.without_breaks(Jobs(events).spans)
+    assert [(span.began, span.ended) for span in spans] == [(0, 10), (10, 15)]
+    assert breaks == [9e5 - 110]
+
+
+def test_many_jobs_are_averaged_without_losing_time(monkeypatch):
+    monkeypatch.setattr(timeline, "_MOST_BARS", 5)
+    facts = Facts(stepped())
+    chart = timeline.timeline(facts)
+    area = sum(sum(bar["y"]) * bar["width"] for bar in chart.figure["data"])
+    assert area == pytest.approx(sum(s.ended - s.began for s in facts.jobs.spans), rel=1e-3)
+    assert "12 jobs are averaged" in chart.omitted[0]
+
+
+@pytest.mark.parametrize("wild", [1e34, 1e20, 1e6])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_diverged_values_do_not_set_the_scale(wild, sign):
+    values = -sign * np.append(np.linspace(1, 2, 7), [wild] * 3)
+    scale = Scale.of(values, sign)
+    assert sorted(map(abs, (scale.low, scale.high))) == [1, 2]
+    assert scale.is_off(values).tolist() == [False] * 7 + [True] * 3
+    assert "3 values" in scale.omitted(values)[0]
+
+
+def test_a_converged_study_keeps_its_first_trials_on_the_scale():
+    values = np.append(-3 + np.geomspace(1e-9, 1e-4, 30), [-2, -1, -0.5, 0, 0])
+    assert not Scale.of(values, -1).is_off(values).any()
+
+
+def test_every_acquisition_has_its_reason_in_words():
+    assert {*RULES, "takg", "takg0"} <= REASONS.keys()
+
+
+@pytest.mark.parametrize(
+    ("parameter", "best", "wider"),
+    [
+        (raybo.Float(1e-4, 0.1, log=True), 1e-4, "raybo.Float(1e-05, 0.1, log=True)"),
+        (raybo.Float(1e-4, 0.1, log=True), 1e-3, None),
+        (raybo.Float(2, 5), 4.99, "raybo.Float(2, 8)"),
+        (raybo.Float(0, 0.9), 0.9, "raybo.Float(0, 1)"),
+        (raybo.Float(0, 0.9), 0.0, ""),
+        (raybo.Int(20, 70, step=8), 20, "raybo.Int(4, 70, step=8)"),
+        (raybo.Int(20, 70, step=8), 68, "raybo.Int(20, 120, step=8)"),
+        (raybo.Int(0, 1), 1, None),
+    ],
+    ids=str,
+)
+def test_a_best_on_a_bound_comes_with_a_range_that_the_study_accepts(
+    parameter, best, wider, tmp_path
+):
+    with raybo.Study({"x": parameter}, storage=tmp_path) as study:
+        for _ in range(5):
+            study.add({"x": best}, 1.0)
+        found = [edge.wider for edge in edges(Facts(study._engine))]
+    assert found == ([] if wider is None else [wider])
+    if wider:
+        with raybo.Study({"x": eval(wider)}, storage=tmp_path) as study:
+            assert len(study.trials) == 5
+
+
+def test_figures_are_plotlys_and_the_same_each_time():
+    import plotly.graph_objects as go
+
+    engine = stepped()
+    first, second = figures(engine), figures(engine)
+    assert list(first) == list(TOPICS)
+    for key, figure in first.items():
+        assert isinstance(figure, go.Figure)
+        assert figure.layout.title.text == TOPICS[key].title
+        assert json.loads(figure.to_json()) == json.loads(second[key].to_json())
+
+
+def test_slices_use_each_parameters_own_axis():
+    layout = figures(KINDS["conditional"]())["slices"].layout
+    axes = {layout[key].title.text: layout[key] for key in layout if key.startswith("xaxis")}
+    assert axes.keys() == {"lr", "layers", "optimizer", "momentum (when active)", "size"}
+    assert axes["lr"].type == "log"
+    assert axes["size"].ticktext == ("S", "M", "L")
+
+
+def test_a_report_leaves_the_planner_as_it_was():
+    def asks(report):
+        engine = ran(count=8)
+        for _ in range(2):
+            job = engine.start(engine.plan(engine.history())[0])
+            engine.tell(job.id, bowl(job.config))
+            report(engine)
+        return engine.trials()
+
+    assert asks(lambda engine: charts(Facts(engine))) == asks(lambda engine: None)
+
+
+def test_a_missing_extra_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "plotly.graph_objects", None)
+    with pytest.raises(ModuleNotFoundError, match=r"\.\[report\]"):
+        figures(imported())
+
+
+def test_importing_the_report_loads_nothing_heavy():
+    code = "import sys, raybo.report.page; print({'torch', 'ray', 'plotly'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

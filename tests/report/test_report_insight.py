@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+import torch
+from scipy.stats import norm
+
+from raybo.model.isolation import isolated, tensor
+from raybo.model.posterior import Posterior
+from raybo.planner import focus
+from raybo.planner.belief import Modeller
+from raybo.planner.insight_calibration import left_out, trial_groups
+from raybo.planner.insight_gain import play
+from raybo.planner.insight_importance import sobol_indices
+from raybo.planner.layout import Layout
+from raybo.planner.observations import observations, training_data
+from raybo.report.facts import Facts
+from raybo.report.gain import forecast
+from tests.report.studies import KINDS, NETWORK, bowl, imported, network, ran, stepped
+
+
+def test_sobol_indices_are_those_known_for_the_ishigami_function():
+    def ishigami(uniform):
+        x, y, z = (np.pi * (2 * uniform - 1)).T
+        return 100 + np.sin(x) * (1 + 0.1 * z**4) + 7 * np.sin(y) ** 2
+
+    alone, total = sobol_indices(ishigami, 3, 4096, np.random.default_rng(0))
+    assert alone == pytest.approx([0.3139, 0.4424, 0], abs=0.015)
+    assert total == pytest.approx([0.5576, 0.4424, 0.2437], abs=0.015)
+
+
+def test_a_studys_importance_is_that_of_its_objective():
+    insight = Facts(imported(lambda config: 2 * config["x"] + config["y"], 25)).insight
+    assert insight.importance.total == pytest.approx([0.8, 0.2], abs=0.03)
+
+
+@pytest.mark.parametrize("kind", ["diverged", "steps", "gradients", "mcmc"])
+@isolated()
+def test_leaving_a_trial_out_equals_conditioning_without_it(kind):
+    engine = KINDS[kind]()
+    layout, records = Layout(engine.problem), engine.records()
+    belief = Modeller(layout).belief(records)
+    seen = [o for record in records for o in observations(layout, record)]
+    data = training_data(layout, seen, [r for r in records if not r.succeeded], belief.warp)
+    rows, values, groups = data.rows, data.values, trial_groups(layout, data.rows)
+    assert len(groups.unique()) == len(records)
+    residuals, variances = left_out(belief.posterior, groups)
+    for index in range(0, belief.measured, 2):
+        means, spreads, others = [], [], groups != groups[index]
+        for sample in belief.posterior.samples():
+            noises = data.noises(sample.prior.noise(rows))
+            rest = Posterior.of(sample.prior, 0.0, rows[others], values[others], noises[others])
+            means.append(float(rest.mean(rows[index, None])))
+            spreads.append(float(rest.variance(rows[index, None]) + noises[index]))
+        assert values[index] - residuals[index] == pytest.approx(np.mean(means), abs=1e-5)
+        assert variances[index] == pytest.approx(np.mean(spreads) + np.var(means), rel=1e-4)
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_calibration_shows_told_values_and_sees_through_pure_noise(large, monkeypatch):
+    if large:
+        monkeypatch.setattr(focus, "EXACT_ROWS", 64)
+    rng = np.random.default_rng(0)
+    engine = imported(lambda config: rng.standard_normal(), 150, mode="max")
+    measured, (low, _, high), inside, explained, held = Facts(engine).insight.calibration()
+    told = np.array([record.results[1].value for record in engine.records()])
+    assert (held, len(measured)) == ((30, 30) if large else (None, 150))
+    assert abs(measured[:, None] - told).min(1).max() < 1e-5
+    assert explained < 0.15
+    assert inside.mean() > 0.85
+    assert (inside == (low <= measured) & (measured <= high)).mean() > 0.95
+
+
+def test_one_simulated_trial_gains_its_expected_improvement():
+    mean, covariance = tensor([0, -0.5, -9]), tensor([1e-12, 4, 1]).diag()
+    rng, improvement = np.random.default_rng(0), 2 * norm.pdf(-0.25) - 0.5 * norm.cdf(-0.25)
+    for chance in (1.0, 0.3):
+        answers = play(mean, covariance, 0 * mean, tensor([1, chance, 1]), 40_000, 1, rng)
+        assert answers[:, 1].mean() == pytest.approx(chance * improvement, abs=0.015)
+
+
+def test_a_noisy_simulated_trial_gains_its_knowledge_gradient():
+    mean, covariance = tensor([0, 0]), tensor([1e-12, 1]).diag()
+    answers = play(mean, covariance, mean + 3, mean + 1, 40_000, 1, np.random.default_rng(0))
+    assert answers[:, 1].mean() == pytest.approx(norm.pdf(0) / 2, abs=0.012)
+
+
+def test_enough_simulated_trials_find_the_best_of_correlated_candidates():
+    rng = np.random.default_rng(0)
+    root = tensor(rng.standard_normal((5, 5)))
+    mean = torch.zeros(5, dtype=torch.float64)
+    answers = play(mean, root @ root.T, mean, mean + 1, 20_000, 7, rng)
+    best = (rng.standard_normal((100_000, 5)) @ root.numpy().T).max(1).mean()
+    assert answers[:, -1].mean() == pytest.approx(best, abs=0.05)
+
+
+def test_gain_is_in_the_objectives_units_and_near_what_is_left():
+    small = forecast(Facts(imported(count=20)))
+    large = forecast(Facts(imported(lambda config: 5 - 1000 * bowl(config), 20, mode="max")))
+    left = small.over.results[1].value - 0.1
+    assert left / 2 < small.gains[:, -1].mean() < 2 * left
+    assert large.gains.mean(0) == pytest.approx(1000 * small.gains.mean(0), rel=0.05)
+
+
+def test_slices_follow_the_objective_in_the_users_units():
+    facts = Facts(ran(network, 60, NETWORK))
+    insight, space = facts.insight, facts.problem.decisions
+    cut = insight.slice("lr")
+    truth = np.array([network(space.config(insight.anchor | {"lr": lr})) for lr in cut.raws])
+    assert (cut.raws[0], cut.raws[-1]) == (1e-5, 1)
+    assert abs(cut.band.middle - truth).max() < 0.15
+    assert ((cut.band.low <= truth) & (truth <= cut.band.high)).mean() > 0.8
+    momentum = insight.slice("momentum")
+    assert momentum.borrowed and not cut.borrowed
+    assert momentum.band.middle[-1] - momentum.band.middle[0] == pytest.approx(0.3, abs=0.12)
+
+
+def test_slices_mark_what_breaks_a_constraint():
+    insight = Facts(KINDS["constraints"]()).insight
+    x, y = insight.slice("x"), insight.slice("y")
+    assert x.usable[x.raws > 0.55].all() and not x.usable[x.raws < 0.45].any()
+    assert (y.usable == (y.raws < 0.9)).all()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_predicted_ends_hold_the_real_ones(sign):
+    engine = stepped(lambda config: sign * bowl(config), 18, mode="min" if sign > 0 else "max")
+    paused = [record for record in engine.records() if record.state == "paused"]
+    low, middle, high = Facts(engine).insight.ends(paused)
+    real = np.array([sign * bowl(record.values) * (1 + 2 / 9) for record in paused])
+    now = np.array([record.results[3].value for record in paused])
+    assert ((low <= real) & (real <= high)).mean() >= 0.75
+    assert abs(middle - real).mean() < abs(now - real).mean() / 2
