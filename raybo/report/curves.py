@@ -137,6 +137,6 @@ class _Plot:
             )
             interval = f"95%: {number(end[0])} to {number(end[2])}"
             label = [f"Trial {record.id}", f"predicted end {number(end[1])}", interval]
-            bar = drawing.whiskers(*np.array([[low], [middle], [high]]), colour)
+            bar = drawing.whiskers([low], [middle], [high], colour)
             yield dots([x], [middle], colour, symbol="diamond", size=8) | bar | hover([label])
         yield dots([None] * bool(records), [None], drawing.MUTED, "predicted end", symbol="diamond")

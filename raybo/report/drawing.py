@@ -65,7 +65,10 @@ def ribbon(x: Sequence[float], low: Any, high: Any, name: str | None = None) -> 
 
 
 def whiskers(low: Any, middle: Any, high: Any, colour: str, thickness: float = 1.5) -> Json:
-    sizes = {"array": (high - middle).tolist(), "arrayminus": (middle - low).tolist()}
+    sizes = {
+        "array": np.subtract(high, middle).tolist(),
+        "arrayminus": np.subtract(middle, low).tolist(),
+    }
     return {"error_y": {**sizes, "color": colour, "thickness": thickness, "width": 0}}
 
 

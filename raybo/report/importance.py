@@ -3,7 +3,7 @@
 import numpy as np
 
 from raybo.report import drawing
-from raybo.report.drawing import Chart, axis, hover, inert
+from raybo.report.drawing import Chart, Json, axis, hover, inert
 from raybo.report.facts import Facts, Inapplicable
 from raybo.report.words import listed, percent, short
 
@@ -33,7 +33,7 @@ def importance(facts: Facts) -> Chart:
             "marker": {"color": "#a9bdf3"},
         },
     ]
-    ticks = {"tickvals": rows, "ticktext": [inert(short(name, 26)) + " " for name in shown]}
+    ticks: Json = {"tickvals": rows, "ticktext": [inert(short(name, 26)) + " " for name in shown]}
     figure = drawing.figure(
         traces,
         barmode="stack",

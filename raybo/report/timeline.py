@@ -58,6 +58,7 @@ def timeline(facts: Facts) -> Chart:
             index
         )
     omitted = []
+    layout: Json
     if len(spans) <= _MOST_BARS and width <= _MOST_LANES:
         bars = [
             _bars(facts, [spans[i] for i in own], [taken[i] for i in own], size)

@@ -59,7 +59,13 @@ def page(tmp_path):
     return lambda engine: Page(write_report(engine, tmp_path / "new" / "report.html"))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+QUICK = ("empty", "failures", "one", "three", "flat", "all diverged", "running", "multistart")
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [kind if kind in QUICK else pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS],
+)
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_every_kind_of_study_gets_the_sections_that_apply(kind, page):
     engine = KINDS[kind]()
