@@ -2,9 +2,9 @@
 
 Trials sleep, so the workers need no cores and what is measured is the tuner. A step, or a
 trial without steps, takes --seconds, give or take a quarter.
-The window opens at the first job that the model chose, once every worker is up, and closes when
+The window opens once every worker is up and the first round of jobs has ended, and closes when
 the last job starts. Busy is the share of the workers' time in it that went to sleeping in jobs
-that the model chose; jobs of the first design count neither way.
+that the model chose. The share of the first design's jobs is given beside it.
 """
 
 import argparse
@@ -43,27 +43,32 @@ def sleep(config: dict[str, Any], trial: raybo.RunningTrial) -> None:
         (folder / "steps").write_text(str(steps))
 
 
-def busy_share(result: raybo.Result, workers: int) -> tuple[float, float, int]:
-    """The share, the window's seconds, and the jobs that the model chose."""
+def busy_share(result: raybo.Result, workers: int) -> tuple[float, float, float, int]:
+    """The shares of the model's jobs and of others, the window's seconds, and the model's jobs."""
     ledger = Ledger()
     with closing(Storage(Path(result.storage))) as storage:
         for event in storage.events():
             ledger.apply(event)
     chosen = [job for job in ledger.jobs if job.proposal.reason not in ("design", "initial")]
     designed = [job for job in ledger.jobs if job.proposal.reason in ("design", "initial")]
+
+    def naps_of(job: JobRecord) -> list[dict[str, float]]:
+        return [result.trials[job.trial].metrics[step] for step in job.told]
+
     naps = [nap for trial in result.trials for nap in trial.metrics.values()]
     pids = {nap["pid"] for nap in naps}
     if not chosen or len(pids) < workers:
         raise SystemExit("The run ended before start-up did; raise --work.")
     all_up = max(min(nap["began"] for nap in naps if nap["pid"] == pid) for pid in pids)
-    opens, closes = max(all_up, chosen[0].began), chosen[-1].began
+    first = [nap for job in ledger.jobs[:workers] for nap in naps_of(job)]
+    opens, closes = max(all_up, *(nap["ended"] for nap in first)), chosen[-1].began
 
     def slept(jobs: list[JobRecord]) -> float:
-        naps = (result.trials[job.trial].metrics[step] for job in jobs for step in job.told)
+        naps = (nap for job in jobs for nap in naps_of(job))
         return sum(max(min(nap["ended"], closes) - max(nap["began"], opens), 0) for nap in naps)
 
-    available = workers * (closes - opens) - slept(designed)
-    return slept(chosen) / available, closes - opens, len(chosen)
+    available = workers * (closes - opens)
+    return slept(chosen) / available, slept(designed) / available, closes - opens, len(chosen)
 
 
 def main() -> None:
@@ -88,10 +93,10 @@ def main() -> None:
                 seed=0,
                 progress=False,
             )
-            share, window, jobs = busy_share(result, args.workers)
-        rows.append([name, jobs, f"{window:.0f}", f"{share:.1%}"])
+            share, others, window, jobs = busy_share(result, args.workers)
+        rows.append([name, jobs, f"{window:.0f}", f"{share:.1%}", f"{others:.1%}"])
     title = f"{args.workers} workers, {args.seconds:g} s a step"
-    print_table(title, ["trials", "jobs chosen by the model", "window, s", "busy"], rows)
+    print_table(title, ["trials", "jobs chosen by the model", "window, s", "busy", "others"], rows)
 
 
 if __name__ == "__main__":

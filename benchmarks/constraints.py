@@ -75,7 +75,7 @@ class ConstrainedNEI(BoTorch):
                 mean, std = belief.mean[:, 0], belief.variance[:, 0].sqrt()
                 return mean[:, 0] * torch.special.ndtr(-mean[:, 1] / std[:, 1])
 
-        return self._maximise(Worth(self._fit()))
+        return self._maximise(Worth(self._fit()))[0]
 
 
 def regret(point: Array | None) -> float:

@@ -74,7 +74,7 @@ def main() -> None:
         print(name, file=sys.stderr, flush=True)
         with workers(1) as pool:
             timings[name] = pool.submit(measure, name, args.rounds).result()
-    report(EVALUATIONS, timings)
+    report(f"at {EVALUATIONS} evaluations", timings)
 
 
 if __name__ == "__main__":

@@ -41,6 +41,9 @@ class Raybo:
         job = self.study.ask()
         return None if job is None else (job, to_point(job.config, self.dim))
 
+    def ask_batch(self, count: int) -> list[tuple[Any, Array]]:
+        return [(job, to_point(job.config, self.dim)) for job in self.study.ask_batch(count)]
+
     def tell(self, handle: Any, value: float) -> None:
         self.study.tell(handle, value)
 
@@ -98,7 +101,13 @@ class BoTorch:
         if not self.points or len(self.points) + len(self.running) < 2 * (self.dim + 1):
             point = self.sobol.draw(1)[0].double().numpy()
         else:
-            point = self._maximise(self._acquisition())
+            point = self._maximise(self._acquisition())[0]
+        return self._start(point)
+
+    def ask_batch(self, count: int) -> list[tuple[Any, Array]]:
+        return [self._start(point) for point in self._maximise(self._acquisition(), count)]
+
+    def _start(self, point: Array) -> tuple[Any, Array]:
         handle = object()
         self.running[handle] = point
         return handle, point
@@ -113,7 +122,7 @@ class BoTorch:
     def recommend(self) -> Array:
         from botorch.acquisition import PosteriorMean
 
-        return self._maximise(PosteriorMean(self._fit()))
+        return self._maximise(PosteriorMean(self._fit()))[0]
 
     def outcomes(self) -> Any:
         """Negated, since BoTorch maximises."""
@@ -136,14 +145,14 @@ class BoTorch:
             return qKnowledgeGradient(self._fit(), num_fantasies=64, X_pending=pending)
         return qLogNoisyExpectedImprovement(self._fit(), as_tensor(self.points), X_pending=pending)
 
-    def _maximise(self, acquisition: Any) -> Array:
+    def _maximise(self, acquisition: Any, q: int = 1) -> Array:
         from botorch.optim import optimize_acqf
 
         bounds = as_tensor([[0.0] * self.dim, [1.0] * self.dim])
         best, _ = optimize_acqf(
-            acquisition, bounds, q=1, num_restarts=10, raw_samples=512, options={"maxiter": 200}
+            acquisition, bounds, q=q, num_restarts=10, raw_samples=512, options={"maxiter": 200}
         )
-        return np.asarray(best[0].detach())
+        return np.asarray(best.detach())
 
 
 def as_tensor(rows: list[Any]) -> Any:

@@ -13,14 +13,15 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from benchmarks.harness import positive, workers
 from benchmarks.names import choose_tuners
 from benchmarks.objectives import OBJECTIVES
-from benchmarks.point_tuners import make_point_tuner
-from benchmarks.summary import print_table
+from benchmarks.point_tuners import BoTorch, Raybo, make_point_tuner
+from benchmarks.summary import Estimate, print_table
 
 TUNERS = ("raybo", "optuna-gp", "qlognei", "qkg")
 
@@ -35,7 +36,9 @@ class Timing:
         return statistics.fmean(self.rounds)
 
 
-def measure(name: str, observations: int, rounds: int, patience: float, seed: int) -> Timing:
+def measure(
+    name: str, observations: int, rounds: int, patience: float, seed: int, batch: int = 1
+) -> Timing:
     """Time `rounds` rounds. A peer stops early once its rounds have taken `patience` seconds."""
     objective = OBJECTIVES["hartmann6"]
     # Every tuner keeps its defaults, and so learns the noise; none is told of a last trial.
@@ -44,9 +47,11 @@ def measure(name: str, observations: int, rounds: int, patience: float, seed: in
         tuner.add(point, objective.function(point))
 
     def one_round() -> None:
-        if (asked := tuner.ask()) is None:
-            raise RuntimeError(f"{name} gave no suggestion")
-        tuner.tell(asked[0], objective.function(asked[1]))
+        jobs = [tuner.ask()] if batch == 1 else cast(Raybo | BoTorch, tuner).ask_batch(batch)
+        if len(asked := list(filter(None, jobs))) < batch:
+            raise RuntimeError(f"{name} gave too few suggestions")
+        for handle, point in asked:
+            tuner.tell(handle, objective.function(point))
 
     return time_rounds(one_round, rounds, math.inf if name.startswith("raybo") else patience)
 
@@ -62,13 +67,13 @@ def time_rounds(one_round: Callable[[], None], rounds: int, patience: float = ma
     return Timing(times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
 
 
-def report(observations: int, timings: dict[str, Timing]) -> None:
+def report(title: str, timings: dict[str, Timing]) -> None:
     first, reference = next(iter(timings.items()))
     rows = [
         [
             name,
             len(timing.rounds),
-            f"{timing.mean:.3f}",
+            f"{Estimate.of(timing.rounds):.3f}",
             f"{max(timing.rounds):.3f}",
             f"{timing.mean / reference.mean:.2f}",
             f"{timing.peak_bytes / 1e9:.2f}",
@@ -76,7 +81,7 @@ def report(observations: int, timings: dict[str, Timing]) -> None:
         for name, timing in timings.items()
     ]
     header = ["tuner", "rounds", "mean (s)", "slowest (s)", f"mean over {first}'s", "peak RSS (GB)"]
-    print_table(f"One suggestion at {observations} observations", header, rows)
+    print_table(f"One suggestion {title}", header, rows)
 
 
 def main() -> None:
@@ -88,17 +93,20 @@ def main() -> None:
     parser.add_argument("--rounds", type=positive, default=30)
     parser.add_argument("--patience", type=float, default=60, help="seconds to time a slow peer")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--batch", type=positive, default=1, help="jobs chosen jointly in a round")
     args = parser.parse_args()
     tuners = choose_tuners(args.tuners, TUNERS)
+    if args.batch > 1 and "optuna-gp" in tuners:
+        raise SystemExit("--batch: Optuna has no joint batches; leave it out with --tuners")
     for observations in args.observations:
         timings = {}
         for name in tuners:
             print(f"{name} at {observations} observations", file=sys.stderr, flush=True)
             with workers(1) as pool:
                 timings[name] = pool.submit(
-                    measure, name, observations, args.rounds, args.patience, args.seed
+                    measure, name, observations, args.rounds, args.patience, args.seed, args.batch
                 ).result()
-        report(observations, timings)
+        report(f"at {observations} observations, in batches of {args.batch}", timings)
 
 
 if __name__ == "__main__":

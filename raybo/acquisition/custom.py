@@ -11,7 +11,7 @@ from torch import Tensor
 
 from raybo.acquisition.candidates import Candidates, join
 from raybo.acquisition.pointwise import log_positive
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.model.posterior import Posterior
 from raybo.space import Config, Space
 from raybo.space.parameters import Array
@@ -35,7 +35,7 @@ class Surrogate:
     @property
     def tried(self) -> Array:
         """The points with values, those imagined for running jobs included. [n, W]"""
-        return self._tried.numpy().copy()
+        return array(self._tried).copy()
 
     @property
     def best(self) -> float:
@@ -44,19 +44,19 @@ class Surrogate:
 
     def mean(self, points: ArrayLike) -> Array:
         """[C, W] -> [C]"""
-        return self._posterior.mean(self._rows(points)).numpy()
+        return array(self._posterior.mean(self._rows(points)))
 
     def std(self, points: ArrayLike) -> Array:
         """Of the value itself, without noise. [C, W] -> [C]"""
-        return self._posterior.variance(self._rows(points)).sqrt().numpy()
+        return array(self._posterior.variance(self._rows(points)).sqrt())
 
     def noise(self, points: ArrayLike) -> Array:
         """The standard deviation of a measurement's noise. [C, W] -> [C]"""
-        return self._posterior.noises(self._rows(points))[:, 0].sqrt().numpy()
+        return array(self._posterior.noises(self._rows(points))[:, 0].sqrt())
 
     def covariance(self, left: ArrayLike, right: ArrayLike) -> Array:
         """[A, W], [B, W] -> [A, B]"""
-        return self._posterior.covariances(self._rows(left), self._rows(right))[..., 0].numpy()
+        return array(self._posterior.covariances(self._rows(left), self._rows(right))[..., 0])
 
     def configs(self, points: ArrayLike) -> list[Config]:
         """The configuration nearest to each point, in the user's units."""
@@ -100,7 +100,7 @@ class Custom:
         return log_positive(gains[:, 0] + (slopes * (points - here)[:, columns]).sum(1))
 
     def _gains(self, points: Tensor) -> Tensor:
-        return tensor(np.mean([self._ask(belief, points.numpy()) for belief in self.beliefs], 0))
+        return tensor(np.mean([self._ask(belief, array(points)) for belief in self.beliefs], 0))
 
     def _ask(self, model: Surrogate, points: Array) -> Array:
         with torch.no_grad():

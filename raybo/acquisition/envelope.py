@@ -8,12 +8,14 @@ from torch import Tensor
 LOG_ZERO = -1e12
 """Stands for log 0, and keeps sums and gradients finite."""
 
-_FAR = 1e4
+FAR = 1e4
+PARALLEL = 1e-12
+"""Slopes this close are taken as equal."""
 
 
 def log_tail(c: Tensor) -> Tensor:
     """log E[(Z - c)+] = log(φ(c) - c Φ(-c)), for c >= 0."""
-    near = c.clamp_max(_FAR)
+    near = c.clamp_max(FAR)
     rest = 1 - near * math.sqrt(math.pi / 2) * torch.special.erfcx(near * math.sqrt(0.5))
     # The rest tends to 1 / c², which is lost to rounding far out; there c² / 2 rules anyway.
     return rest.log() - (c.square() + math.log(2 * math.pi)) / 2
@@ -29,7 +31,7 @@ def log_gain(means: Tensor, slopes: Tensor) -> Tensor:
     with torch.no_grad():
         rise = slopes.unsqueeze(-2) - slopes.unsqueeze(-1)  # [i, j]: slope j less slope i
         lead = means.unsqueeze(-1) - means.unsqueeze(-2)
-        steeper, flatter = rise > 1e-12, rise < -1e-12
+        steeper, flatter = rise > PARALLEL, rise < -PARALLEL
         crossing = lead / rise
         leaves = crossing.where(steeper, math.inf).amin(-1)
         enters = crossing.where(flatter, -math.inf).amax(-1)

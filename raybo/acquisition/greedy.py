@@ -1,15 +1,20 @@
 """Many jobs from one screening: each choice shrinks the covariances by a rank-one update."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from raybo.acquisition.candidates import Target
-from raybo.acquisition.hybrid import screened_gain
+from raybo.acquisition.radial_kg import screened_gain
+from raybo.model.isolation import array
 from raybo.model.posterior import Posterior
+from raybo.space.parameters import Array
 
 _AT_ONCE = 48
+_WORTHLESS = -1e300
 
 
 class GreedyKG:
@@ -25,47 +30,44 @@ class GreedyKG:
     """
 
     def __init__(
-        self, posterior: Posterior, target: Target, rows: Tensor, log_weights: Tensor
+        self, posterior: Posterior, target: Target, rows: Tensor, log_weights: Array
     ) -> None:
-        self._count, self._log_weights = len(rows), log_weights
-        self._kernel, self._noises = posterior.prior.kernel, posterior.noises(rows)[:, 0]
-        shared = torch.cat([target.peaks, target.rivals])
-        self._rows = torch.cat([rows, shared])
-        self._means = posterior.mean(self._rows)
-        self._white = posterior.whitened(self._rows)
-        self._taken = rows.new_zeros(0, len(self._rows))
-        own, theirs = self._white[: len(rows)], self._white[len(rows) :]
-        variances = self._kernel(rows[:, None], rows[:, None])[:, 0] - own.square().sum(1, True)
-        self._covariances = torch.cat([variances, self._kernel(rows, shared) - own @ theirs.T], 1)
-        """With itself, and then with each shared target. [C, 1 + M]"""
-        self._worth = self.log_worth(torch.arange(len(rows)))
-        self._stale = torch.zeros(len(rows), dtype=torch.bool)
+        count, kernel = len(rows), posterior.prior.kernel
+        self._count, self._kernel, self._log_weights = count, kernel, log_weights
+        self._noises = array(posterior.noises(rows))
+        self._rows = torch.cat([rows, target.peaks, target.rivals])
+        self._means = array(posterior.mean(self._rows))
+        self._white = white = posterior.whitened(self._rows)
+        self._shifts = np.zeros((0, len(self._rows)))
+        alone = rows[:, None]
+        self._variances = array(kernel(alone, alone)[:, 0, 0] - white[:count].square().sum(1))
+        self._cross = array(kernel(rows, self._rows[count:]) - white[:count] @ white[count:].T)
+        self._worth = self.log_worth(np.arange(count))
+        self._stale = np.zeros(count, dtype=bool)
 
-    def log_worth(self, which: Tensor) -> Tensor:
-        """Of these rows, now. [K] -> [K]"""
-        covariances = self._covariances[which]
-        slopes = covariances * (covariances[:, :1].clamp_min(0) + self._noises[which, None]).rsqrt()
-        shared = self._means[self._count :].expand(len(which), -1)
-        means = torch.cat([self._means[which, None], shared], 1)
-        gain = screened_gain(means[..., None], slopes[..., None], peaks=1)[0]
-        return (gain + self._log_weights[which]).nan_to_num(-1e300, neginf=-1e300)
+    def log_worth(self, which: Any) -> Array:
+        """Of the rows with these indices, now. [K] -> [K]"""
+        own, heights = (self._means[which], self._variances[which]), self._means[self._count :]
+        gain = screened_gain(*own, heights, self._cross[which], self._noises[which, 0])[0]
+        return np.fmax(gain + self._log_weights[which], _WORTHLESS)
 
     def best(self) -> Iterator[int]:
         """Each row's index once, the best first. Call `take` on those that are used."""
         for _ in range(self._count):
             while self._stale[index := int(self._worth.argmax())]:
-                top = self._worth.topk(min(_AT_ONCE, self._count)).indices
-                top = torch.cat([top[self._stale[top]], top.new_tensor([index])]).unique()
+                stale = np.flatnonzero(self._stale)
+                top = stale[np.argsort(-self._worth[stale])[:_AT_ONCE]]
                 self._worth[top], self._stale[top] = self.log_worth(top), False
-            self._worth[index] = -torch.inf
+            self._worth[index] = -np.inf
             yield index
 
     def take(self, index: int) -> None:
-        column = self._kernel(self._rows, self._rows[index, None])[:, 0]
-        column = column - self._white @ self._white[index] - self._taken[:, index] @ self._taken
-        shift = column * (column[index].clamp_min(0) + self._noises[index]).rsqrt()
+        prior = self._kernel(self._rows, self._rows[index, None])[:, 0]
+        column = array(prior - self._white @ self._white[index])
+        column -= self._shifts[:, index] @ self._shifts
+        shift = column / np.sqrt(max(column[index], 0) + self._noises[index])
         own, shared = shift[: self._count], shift[self._count :]
-        self._covariances[:, 0] -= own.square()
-        self._covariances[:, 1:].addr_(own, shared, alpha=-1)
-        self._taken = torch.cat([self._taken, shift[None]])
-        self._stale = self._worth > -torch.inf
+        self._variances -= np.square(own)
+        self._cross -= own[:, None] * shared
+        self._shifts = np.vstack([self._shifts, shift])
+        self._stale = self._worth > -np.inf

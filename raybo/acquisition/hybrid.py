@@ -12,7 +12,7 @@ from raybo.acquisition.envelope import log_gain
 from raybo.model.posterior import Posterior
 
 # Skewed upwards: good news about a point moves the maximiser more than bad news does.
-_SURPRISES = (-2.0, -0.8, 0.8, 1.6, 2.6)
+SURPRISES = (-2.0, -0.8, 0.8, 1.6, 2.6)
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,11 @@ class HybridKG:
         peaks = len(self.target.peaks)
         shared = torch.cat([self.target.peaks, self.target.rivals])
         means, slopes = self.posterior.update(candidates.rows(), candidates.targets(), shared)
-        gain, best = screened_gain(means, slopes[..., -1], peaks)
-        return gain, shared[best]
+        slopes = slopes[..., -1]
+        best = contenders(means[:, 1:], slopes[:, 1:], SURPRISES)
+        always = torch.arange(1 + peaks, device=best.device).expand(len(best), -1)
+        lines = torch.cat([always, best + 1], 1)[..., None]
+        return mean_gain(*(x.take_along_dim(lines, 1) for x in (means, slopes))), shared[best]
 
     def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
         peaks = self.target.peaks.expand(len(inner), -1, -1)
@@ -40,17 +43,6 @@ class HybridKG:
         return mean_gain(means, slopes[..., -1])
 
     objective = log_value
-
-
-def screened_gain(means: Tensor, slopes: Tensor, peaks: int) -> tuple[Tensor, Tensor]:
-    """The log gain [C] over a few of the lines, and which shared ones those are [C, J].
-
-    The lines are a candidate's own, then the `peaks`, then the rivals. [C, L, F], [C, L, B]
-    """
-    best = contenders(means[:, 1:], slopes[:, 1:], _SURPRISES)
-    always = torch.arange(1 + peaks, device=best.device).expand(len(best), -1)
-    lines = torch.cat([always, best + 1], 1)[..., None]
-    return mean_gain(*(x.take_along_dim(lines, 1) for x in (means, slopes))), best
 
 
 def contenders(means: Tensor, slopes: Tensor, surprises: Sequence[float]) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -15,6 +16,9 @@ from raybo.space.parameters import Array
 
 _RATES = np.geomspace(0.05, 0.004, 24)
 _FINE_RATES = np.geomspace(0.05, 1e-4, 48)
+
+Slope: TypeAlias = Callable[[Array], tuple[Array, Array]]
+"""From positions [S, ...] to their heights [S], and each one's gradient [S, ...]."""
 
 
 @dataclass(frozen=True)
@@ -38,39 +42,53 @@ class Slides:
         return replace(candidates, observed=observed.flatten(1, 2))
 
 
+def by_autograd(heights: Callable[[Tensor], Tensor]) -> Slope:
+    def slope(position: Array) -> tuple[Array, Array]:
+        here = tensor(position).requires_grad_()
+        with torch.enable_grad():
+            total = (each := heights(here)).sum()
+        return array(each), array(torch.autograd.grad(total, here)[0])
+
+    return slope
+
+
 def snap(space: Space, points: Tensor, otherwise: Tensor) -> Tensor:
     """The nearest points that can be run; where there is none, `otherwise`. [..., W]"""
-    snapped = space.snap(points.reshape(-1, space.width).numpy().copy())
+    snapped = space.snap(array(points.reshape(-1, space.width)).copy())
     inside = torch.as_tensor(space.contains(snapped)).view(*points.shape[:-1], 1)
     return tensor(snapped).view(points.shape).where(inside, otherwise)
 
 
-def climb(heights: Callable[[Tensor], Tensor], space: Space, starts: Tensor) -> Tensor:
-    """From each start [S, W], the runnable local peak of its own entry of `heights` [S]."""
+def climb(
+    heights: Callable[[Tensor], Tensor], space: Space, starts: Tensor, slope: Slope | None = None
+) -> Tensor:
+    """From each start [S, W], the runnable local peak of its own entry of `heights` [S].
 
-    def ascend(points: Tensor, mask: Array) -> Tensor:
+    `slope` is a quicker way to `heights` and its gradient, if there is one.
+    """
+    slope = slope or by_autograd(heights)
+
+    def ascend(points: Tensor, mask: Array | float) -> Tensor:
+        start = array(points)
+        movable = mask * space.movable(start)
         if space.constrained:
-            moved = _adam(heights, space, points, tensor(mask), 0.0, _FINE_RATES)
-            return snap(space, moved, points)
+            return snap(
+                space, tensor(_adam(slope, space, start, movable, 0.0, _FINE_RATES)), points
+            )
 
         def loss(flat: Array) -> tuple[float, Array]:
-            moved = tensor(flat).view(points.shape).requires_grad_()
-            with torch.enable_grad():
-                total = -heights(moved).sum()
-            gradient = torch.autograd.grad(total, moved)[0].numpy() * mask
-            return float(total.detach()), gradient.ravel()
+            each, gradient = slope(flat.reshape(start.shape))
+            return -float(each.sum()), (-gradient * movable).ravel()
 
-        flat = points.numpy().ravel()
-        options = {"maxfun": 40, "ftol": 1e-10}
-        bounds = [(0, 1)] * flat.size
-        found = minimize(loss, flat, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        options = {"maxfun": 40, "ftol": 1e-13}
+        bounds = [(0, 1)] * start.size
+        found = minimize(loss, start.ravel(), (), "L-BFGS-B", True, bounds=bounds, options=options)
         return snap(space, tensor(found.x).view(points.shape), points)
 
-    movable = space.movable(array(starts))
-    peaks = ascend(starts, movable)
+    peaks = ascend(starts, 1.0)
     smooth = space.ordered(continuous=True)
     if 0 < smooth.sum() < space.ordered().sum():  # rounding moved the floats' optimum
-        peaks = ascend(peaks, smooth * space.movable(array(peaks)))
+        peaks = ascend(peaks, smooth)
     return peaks.where((heights(peaks) >= heights(starts))[:, None], starts)
 
 
@@ -83,11 +101,13 @@ def refine(
     pinned: Tensor | None = None,
     slides: Slides | None = None,
     log_weight: Callable[[Candidates], Tensor] | None = None,
+    strides: Callable[[Array], Array] | None = None,
 ) -> tuple[Candidates, Tensor]:
     """Move candidates and their inner targets uphill together, then snap both to the space.
 
     Categories stay as they are, and so do the inner targets that are `pinned` [C, J].
-    `log_weight` gives a term [C] to add to the objective.
+    `log_weight` gives a term [C] to add to the objective. `strides` scales the step at each point.
+    An acquisition that has a `slope` of its own is not differentiated by autograd.
     """
     count, width = candidates.points.shape[1:]
     tails = inner[..., width:]
@@ -101,63 +121,73 @@ def refine(
         position = torch.cat([position, torch.nn.functional.pad(settings, below)], -1)
         movable = torch.cat([movable, torch.nn.functional.pad(settings * 0 + 1, below)], -1)
         least = torch.cat([least, slides.least])
+    if not movable.any():
+        return candidates, inner
 
     def unpack(points: Tensor, settings: Tensor) -> tuple[Candidates, Tensor]:
         moved = replace(candidates, points=points[:, :count])
         moved = slides.put(moved, settings[:, :count]) if slides else moved
         return moved, torch.cat([points[:, count:], tails], -1)
 
-    def objective(position: Tensor) -> Tensor:
-        moved, inner = unpack(position[..., :width], position[..., width:])
-        value = acquisition.objective(moved, inner)
-        return value if log_weight is None else value + log_weight(moved)
+    own = getattr(acquisition, "slope", None)
 
-    if not movable.any():
-        return candidates, inner
-    position = _adam(objective, space, position, movable, least, _RATES)
+    @by_autograd
+    def traced(position: Tensor) -> Tensor:
+        moved, inner = unpack(position[..., :width], position[..., width:])
+        weight = position.new_zeros(len(position)) if log_weight is None else log_weight(moved)
+        return weight if own else weight + acquisition.objective(moved, inner)
+
+    def slope(position: Array) -> tuple[Array, Array]:
+        if own is None or log_weight is None:
+            return (own or traced)(position)
+        (value, gradient), (weight, pull) = own(position), traced(position)
+        return value + weight, gradient + pull
+
+    moved = _adam(slope, space, array(position), array(movable), array(least), _RATES, strides)
+    position = tensor(moved)
     return unpack(snap(space, position[..., :width], start), position[..., width:])
 
 
 def _adam(
-    objective: Callable[[Tensor], Tensor],
+    slope: Slope,
     space: Space,
-    position: Tensor,
-    movable: Tensor,
-    least: Tensor | float,
+    position: Array,
+    movable: Array,
+    least: Array | float,
     rates: Array,
-) -> Tensor:
+    strides: Callable[[Array], Array] | None = None,
+) -> Array:
     """Projected ascent. Written out: `torch.optim` takes seconds to import."""
-    first, second = torch.zeros_like(position), torch.zeros_like(position[..., :1])
+    first, second = np.zeros_like(position), np.zeros_like(position[..., :1])
     for step, rate in enumerate(rates, 1):
-        here = position.detach().requires_grad_()
-        with torch.enable_grad():
-            total = objective(here).sum()
-        gradient = torch.autograd.grad(total, here)[0].nan_to_num(0, 0, 0) * movable
-        blocked = (position <= least) & (gradient < 0) | (position >= 1) & (gradient > 0)
-        gradient = gradient.masked_fill(blocked, 0)
+        gradient = slope(position)[1]
+        blocked = np.where(gradient < 0, position <= least, position >= 1)
+        gradient = np.where(blocked | ~(np.abs(gradient) < 1e150), 0, gradient) * movable
         if space.constrained:
             gradient = _along(space, position, gradient)
-        first.lerp_(gradient, 0.4)
-        second.lerp_(gradient.square().mean(-1, keepdim=True), 0.2)
-        move = first / (1 - 0.6**step) / ((second / (1 - 0.8**step)).sqrt() + 1e-30)
-        moved = (position + rate * move).clamp_max(1).clamp_min(least)
+        first += 0.4 * (gradient - first)
+        second += 0.2 * (np.square(gradient).sum(-1, keepdims=True) / position.shape[-1] - second)
+        move = first * (rate / (1 - 0.6**step) / (np.sqrt(second / (1 - 0.8**step)) + 1e-30))
+        if strides:
+            move *= strides(position)
+        moved = np.maximum(np.minimum(position + move, 1), least)
         position = _within(space, position, moved) if space.constrained else moved
     return position
 
 
-def _along(space: Space, position: Tensor, gradient: Tensor) -> Tensor:
+def _along(space: Space, position: Array, gradient: Array) -> Array:
     """Less what pushes against a linear constraint, which would otherwise set the step's size."""
-    scale = 1e-6 / gradient.abs().amax(-1, keepdim=True).clamp_min(1e-100)
+    scale = 1e-6 / np.abs(gradient).max(-1, keepdims=True).clip(1e-100)
     pushed = position + scale * gradient
     points = pushed[..., : space.width]
-    points.copy_(tensor(space.project(points.flatten(0, -2).numpy())).view(points.shape))
+    points[:] = space.project(points.reshape(-1, space.width)).reshape(points.shape)
     return (pushed - position) / scale
 
 
-def _within(space: Space, position: Tensor, moved: Tensor) -> Tensor:
+def _within(space: Space, position: Array, moved: Array) -> Array:
     """A step that the constraints can't be met after is not taken."""
     points = moved[..., : space.width]
-    ends = space.project(points.flatten(0, -2).numpy())
-    inside = torch.as_tensor(space.contains(ends)).view(*points.shape[:-1], 1)
-    points.copy_(tensor(ends).view(points.shape).where(inside, position[..., : space.width]))
+    ends = space.project(points.reshape(-1, space.width))
+    inside = space.contains(ends).reshape(*points.shape[:-1], 1)
+    points[:] = np.where(inside, ends.reshape(points.shape), position[..., : space.width])
     return moved

@@ -1,6 +1,7 @@
 """Finding a model's hyperparameters: their mode, or samples from their posterior."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +31,7 @@ class Fit:
     restarted: int
     walkers: Array | None = None
     """An ensemble of samples. [walkers, P]"""
+    loss: float = math.inf
 
     @property
     def hyperparameters(self) -> Array:
@@ -55,7 +57,8 @@ def fit_mode(model: GP, data: Data, last: Fit | None = None, seen: int | None = 
     if not any(found):
         logger.warning("The model could not be fitted, so it keeps its hyperparameters.")
         return Fit(last.vector if last else model.initial, seen, restarted)
-    return Fit(min(filter(None, found), key=lambda pair: pair[0])[1], seen, restarted)
+    loss, vector = min(filter(None, found), key=lambda pair: pair[0])
+    return Fit(vector, seen, restarted, loss=loss)
 
 
 def _descend(model: GP, start: Array, data: Data) -> tuple[float, Array] | None:

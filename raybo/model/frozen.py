@@ -24,6 +24,7 @@ from gpytorch.kernels import (
 )
 from torch import Tensor
 
+from raybo.model.isolation import tensor
 from raybo.model.kernels import ColumnKernel, Covariance
 
 
@@ -53,7 +54,7 @@ class ForeignKernel(RowKernel):
 
     def __init__(self, kernel: Kernel, width: int) -> None:
         super().__init__()
-        self.foreign, self.width = copy.deepcopy(kernel).double(), width
+        self.foreign, self.width = copy.deepcopy(kernel).to(tensor(0)), width
         self._pattern = (copy.deepcopy(self.foreign),)  # in a tuple, so that it isn't fitted
 
     def frozen(self) -> Covariance:
@@ -123,7 +124,7 @@ def _(kernel: MaternKernel) -> Covariance:
     def covariance(left: Tensor, right: Tensor) -> Tensor:
         left, right = scale(left), scale(right)
         if nu == 2.5:
-            return _Matern52.apply(squared_distances(left, right))
+            return Matern52.apply(squared_distances(left, right))
         if left.shape[-1] == 1:
             r = (left - right.mT).abs()
         elif nu == 0.5:  # its peak is sharp, so a product's rounding would show
@@ -135,7 +136,7 @@ def _(kernel: MaternKernel) -> Covariance:
     return covariance
 
 
-class _Matern52(torch.autograd.Function):
+class Matern52(torch.autograd.Function):
     """Of the squared distance. Its derivative is written out: autograd's takes thrice as long."""
 
     @staticmethod

@@ -15,17 +15,17 @@ from torch import Tensor
 
 from raybo.model.derivatives import Directions
 from raybo.model.frozen import freeze
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.model.kernels import add_positive, on_log_scale, with_prior
 from raybo.model.parametric import Expansion
 from raybo.model.posterior import Posterior, Prior, cholesky
-from raybo.model.summary import spread, summarise
+from raybo.model.summary import summarise
 from raybo.space.parameters import Array
 
-_LEAST_NOISE = 1e-9
+LEAST_NOISE = 1e-9
 _BOUNDS = {
-    "raw_noise": (_LEAST_NOISE, 4.0),
-    "raw_slope_noise": (_LEAST_NOISE, 1e3),
+    "raw_noise": (LEAST_NOISE, 4.0),
+    "raw_slope_noise": (LEAST_NOISE, 1e3),
     "raw_lengthscale": (0.01, 200.0),
 }
 _OTHER_BOUNDS = (1e-5, 1e4)
@@ -56,7 +56,7 @@ class Data:
         return Data(self.rows[which], self.values[which], self.known_noise[which], real)
 
     def noises(self, learned: Tensor) -> Tensor:
-        return torch.where(self.known_noise.isnan(), learned, self.known_noise + _LEAST_NOISE)
+        return torch.where(self.known_noise.isnan(), learned, self.known_noise + LEAST_NOISE)
 
 
 class GP(gpytorch.models.ExactGP):
@@ -97,7 +97,7 @@ class GP(gpytorch.models.ExactGP):
             add_positive(likelihood, "slope_noise", 0.5, 3.0, len(self.directions))
         free = {name: p for name, p in self.named_parameters() if p.requires_grad}
         self._free, self._shapes = list(free.values()), [p.shape for p in free.values()]
-        self.initial = torch.cat([p.detach().flatten() for p in self._free]).numpy()
+        self.initial = array(torch.cat([p.detach().flatten() for p in self._free]))
         named = {name: rest for name, *rest in self.named_priors()}
         self._foreign = [named[name][:3] for name in named if priors and _is_foreign(name)]
         spreads, bounds = [], []
@@ -181,9 +181,12 @@ class GP(gpytorch.models.ExactGP):
         outer = torch.cholesky_inverse(factor).addr_(a, a, beta=0.5, alpha=-0.5)
         seeds = [outer, outer.diagonal(), -a, *map(torch.ones_like, penalties)]
         gradients = torch.autograd.grad(parts, self._free, seeds, materialize_grads=True)
-        gradient = torch.cat([g.flatten() for g in gradients]).numpy()
-        away = (vector - self.initial) / self.spreads
+        gradient = array(torch.cat([g.flatten() for g in gradients]))
         loss = float(residual @ a / 2 + factor.diagonal().log().sum() + sum(penalties))
+        return self.with_priors(vector, loss, gradient)
+
+    def with_priors(self, vector: Array, loss: float, gradient: Array) -> tuple[float, Array]:
+        away = (vector - self.initial) / self.spreads
         return loss + away @ away / 2, gradient + away / self.spreads
 
     @torch.no_grad()
@@ -199,7 +202,7 @@ class GP(gpytorch.models.ExactGP):
             residual = (data.values - prior.mean(data.rows))[..., None]
             white = torch.linalg.solve_triangular(factor, residual, upper=False)[..., 0]
             terms = white.square() / 2 + factor.diagonal(dim1=1, dim2=2).log()
-            losses[first : first + at_once] += terms.sum(1).numpy()
+            losses[first : first + at_once] += array(terms.sum(1))
         for index, vector in enumerate(inside if self._foreign else ()):
             self.load(vector)
             losses[index] += float(sum(self._foreign_penalties()))
@@ -224,11 +227,9 @@ class GP(gpytorch.models.ExactGP):
         return Posterior.of(*given) if kept is None else summarise(*given, kept)
 
     @torch.no_grad()
-    def keep(self, data: Data, vector: Array, first: Tensor, size: int) -> Tensor:
-        """`size` rows that stand for all: `first`, and others where these tell least."""
+    def prior_at(self, vector: Array) -> Prior:
         self.load(vector)
-        prior = self._prior()
-        return spread(prior, data.rows, data.noises(prior.noise(data.rows)), first, size)
+        return self._prior()
 
     def _sample(self, data: Data, vector: Array, shape: Tensor | None) -> Prior:
         self.load(vector)
@@ -239,7 +240,7 @@ class GP(gpytorch.models.ExactGP):
         told = data.known_noise[: data.real]
         if not self.noise_shape or told.isnan().any():
             return None
-        basis, logs = self.noise_shape.basis(data.rows[: data.real]), (told + _LEAST_NOISE).log()
+        basis, logs = self.noise_shape.basis(data.rows[: data.real]), (told + LEAST_NOISE).log()
         basis = basis - basis.mean(0)
         ridge = 0.01 * torch.eye(basis.shape[1], dtype=basis.dtype)
         return torch.linalg.solve(basis.T @ basis + ridge, basis.T @ (logs - logs.mean()))

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from raybo.model.isolation import array, tensor
 from raybo.model.kernels import Covariance
+from raybo.model.radial import Radial, RadialPosterior
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -38,6 +41,8 @@ class Prior:
     """The variance of a future observation's noise. [..., D] -> [...]"""
     samples: tuple["Prior", ...] = ()
     """The same, for each sample of the hyperparameters alone."""
+    radial: Radial | None = None
+    """The same in NumPy, if it is the default of a plain study."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,18 @@ class Posterior:
     def beliefs(self) -> int:
         return len(self.prior.samples) or self.weights.shape[-1]
 
+    @cached_property
+    def radial(self) -> RadialPosterior | None:
+        """The same in NumPy, if it can be had."""
+        if (prior := self.prior.radial) is None or self.beliefs > 1:
+            return None
+        points, factor = (
+            (array(self.rows) - 0.5) * prior.inverse,
+            array(self.factor.mT.contiguous()).T,
+        )
+        noise = float(self.prior.noise(self.rows[:1]))
+        return RadialPosterior(prior, points, factor, array(self.weights[:, 0]), noise)
+
     def samples(self) -> list[Self]:
         """One posterior for each sample of the hyperparameters; without samples, itself."""
         return [
@@ -81,6 +98,8 @@ class Posterior:
 
     def mean(self, rows: Tensor) -> Tensor:
         """Averaged over beliefs. [..., D] -> [...]"""
+        if (radial := self.radial) and rows.dim() == 2 and not rows.requires_grad:
+            return tensor(radial.mean(array(rows)))
         return self.means(rows).mean(-1)
 
     def variances(self, rows: Tensor) -> Tensor:
@@ -154,6 +173,13 @@ class Posterior:
         if count := len(self.prior.samples):
             surprises = surprises.T[torch.arange(count) % surprises.shape[1], :, None]
         return self._grown(rows, *self._border(rows, self.prior.noise(rows)), surprises)
+
+    def flattened(self, factor: float) -> Self:
+        """With the mean divided by `factor`: to a choice, that multiplies the uncertainty."""
+        prior = self.prior
+        radial = prior.radial and replace(prior.radial, constant=prior.radial.constant / factor)
+        flat = replace(prior, mean=lambda rows: prior.mean(rows) / factor, radial=radial)
+        return replace(self, prior=flat, weights=self.weights / factor)
 
     def extended(self, rows: Tensor, values: Tensor, noises: Tensor) -> Self:
         """The posterior once `rows` [p, D] come out at `values` [p], by extending L."""

@@ -4,7 +4,7 @@ They depend on values only through ranks and ratios of differences, so the objec
 scale change nothing.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from raybo.space.parameters import Array
 
 _CAP = 6.0
 _KNEE = 3.0
+_WORST = -_KNEE * float(np.sinh(_CAP))
 _RESOLUTION = 2.0**-24
 
 
@@ -26,16 +27,27 @@ class Warp:
     warped: Array
     outer_slope: float
     """Beyond them."""
-    bends: Array | None = None
-    """If the map samples a smooth one: its slope at each told value, over that in the good half."""
+    rises: Array | None = None
+    """If the map samples a smooth one: that one's slope at each told value."""
+    floor: float = -np.inf
+    """Values this bad are taken as diverged, and all alike."""
 
     @classmethod
-    def for_values(cls, values: Array) -> Self:
+    def for_values(cls, values: Array, knee: float = _KNEE) -> Self:
         """Leave the good half alone, and keep the bad half from setting the scale."""
-        offsets = _offsets(values, 1.0)
-        bent = np.where(offsets > 0, offsets, _tempered(offsets, _KNEE))
-        bends = (bent > -_KNEE * _CAP) / np.hypot(1, offsets.clip(None, 0) / _KNEE)
-        return cls._through(values, bent, bends)
+        unit, offsets, floor = _bounded_offsets(values)
+        bent = np.where(offsets > 0, offsets, knee * np.arcsinh(offsets / knee))
+        return cls._through(
+            values, bent, 1 / np.hypot(1, offsets.clip(None, 0) / knee) / unit, floor
+        )
+
+    @classmethod
+    def logarithmic(cls, values: Array, least: float) -> Self:
+        """Minus the log of `least` plus the gap to the best, where the median's gap is 1."""
+        unit, offsets, floor = _bounded_offsets(values)
+        gaps = least + offsets.max() - offsets
+        warp = cls._through(values, -np.log(gaps), 1 / gaps / unit, floor)
+        return replace(warp, outer_slope=float(warp.stretches(warp.told[-1:])[0]))
 
     @classmethod
     def for_averages(cls, values: Array) -> Self:
@@ -44,8 +56,9 @@ class Warp:
         A value so bad that the others would round to one is taken as diverged, and as their worst.
         """
         low, high = np.quantile(values, [0.25, 1.0], method="higher")
-        sane = values >= (low - (high - low) / _RESOLUTION if high > low else -np.inf)
-        return cls._through(values, values.clip(values[sane].min()) - high, sane.astype(float))
+        floor = low - (high - low) / _RESOLUTION if high > low else -np.inf
+        bent = values.clip(values[values >= floor].min()) - high
+        return cls._through(values, bent, np.ones_like(values), floor)
 
     @classmethod
     def for_curves(cls, values: Array) -> Self:
@@ -55,54 +68,70 @@ class Warp:
         """
         ranks = ndtri((rankdata(values) - 0.5) / len(values))
         ranks = np.where(ranks > 0, ranks, 0.3 * ranks)
-        offsets = _offsets(values, 0.75)
+        offsets = values - np.median(values)
+        offsets /= _unit(offsets, 0.75)
         distances = _tempered(offsets, knee=np.where(offsets > 0, 4.0, 0.1))
         return cls._through(values, 0.6 * _standard(ranks) + 0.4 * _standard(distances))
 
     @classmethod
-    def _through(cls, values: Array, bent: Array, bends: Array | None = None) -> Self:
+    def _through(
+        cls, values: Array, bent: Array, rises: Array | None = None, floor: float = -np.inf
+    ) -> Self:
+        """`rises` are the slopes of `bent` in the values."""
         told, first = np.unique(values, return_index=True)
         # Rounded, or an offset's last-digit errors would grow into different suggestions.
         warped = np.round(_standard(bent)[first] / _RESOLUTION) * _RESOLUTION
-        bends = None if bends is None else bends[first]
         if len(told) == 1:
-            return cls(told, warped, 1 / (abs(told[0]) or 1.0), bends)
+            slope = 1 / (abs(told[0]) or 1.0)
+            return cls(told, warped, slope, np.array([slope]))
         middle = min(int(np.searchsorted(warped, 0.0)), len(told) - 2)
         while middle and warped[middle] == warped[-1]:
             middle -= 1
         slope = float((warped[-1] - warped[middle]) / (told[-1] - told[middle]))
-        return cls(told, warped, slope, bends)
+        rises = None if rises is None else rises[first] / (bent.std() or 1.0)
+        return cls(told, warped, slope, rises, floor)
 
     def __call__(self, values: Array) -> Array:
         return _extended(values, self.told, self.warped, self.outer_slope)
 
+    def tempered(self, values: Array) -> Array:
+        """The map, but beyond the told values it goes on as it ends, and then flattens."""
+        beyond = values - values.clip(self.told[0], self.told[-1])
+        beyond *= np.where(beyond < 0, *self.slopes(self.told[[0, -1]]))
+        return np.interp(values, self.told, self.warped) + _tempered(beyond, _KNEE)
+
     def inverse(self, warped: Array) -> Array:
         return _extended(warped, self.warped, self.told, 1 / self.outer_slope)
 
+    def stretches(self, values: Array) -> Array:
+        """The smooth map's slope at told values."""
+        assert self.rises is not None
+        return np.interp(values, self.told, self.rises)
+
     def slopes(self, values: Array) -> Array:
         """The chain rule's factor at told values."""
-        assert self.bends is not None
-        if len(self.told) == 1:
-            return self.outer_slope * np.ones_like(values)
-        # Measured afresh, since `outer_slope` may reach a little into the bent half.
-        top = max(min(int(np.searchsorted(self.bends, 1.0)), len(self.told) - 2), 0)
-        rise = (self.warped[-1] - self.warped[top]) / (self.told[-1] - self.told[top])
-        return rise * np.interp(values, self.told, self.bends)
+        return self.stretches(values) * (values >= self.floor)
 
     def spread(self, values: Array, stds: Array) -> Array:
         """What standard deviations around `values` become."""
         return (self(values + stds) - self(values - stds)) / 2
 
 
-def _offsets(values: Array, quantile: float) -> Array:
-    """From the median, in units of its distance to a quantile above it."""
-    offsets = values - np.median(values)
+def _unit(offsets: Array, quantile: float) -> float:
+    """The distance from the median to a quantile above it."""
     if not offsets.any():
-        return offsets
+        return 1.0
     unit = np.quantile(offsets, quantile)
     if unit <= 0:  # the good half is one plateau
         unit = np.quantile(np.abs(offsets[offsets != 0]), 0.25, method="lower")
-    return offsets / unit
+    return float(unit)
+
+
+def _bounded_offsets(values: Array) -> tuple[float, Array, float]:
+    """The best's distance from the median; offsets from the median in that unit; their floor."""
+    median = float(np.median(values))
+    unit = _unit(values - median, 1.0)
+    return unit, ((values - median) / unit).clip(_WORST, None), median + _WORST * unit
 
 
 def _tempered(offsets: Array, knee: Array | float) -> Array:

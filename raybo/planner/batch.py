@@ -3,11 +3,12 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from raybo.acquisition.candidates import join
 from raybo.acquisition.greedy import GreedyKG
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.planner.catalogue import RULES
 from raybo.planner.costs import Costs
 from raybo.planner.history import Proposal
@@ -38,9 +39,9 @@ def propose_points(outlook: Outlook, costs: Costs, count: int) -> list[Proposal]
     far = outlook.uniform(_CHOICES * count)
     acquisition, found, _ = search.ranked(polish=count > MOST_JOINT)
     found += search.at(torch.cat([near, far]))
-    weights = outlook.log_weight(acquisition, found) - tensor(search.prices(found)).log()
+    weights = array(outlook.log_weight(acquisition, found)) - np.log(search.prices(found))
     rows = join(found.points[:, 0], outlook.tail)
-    greedy = GreedyKG(outlook.posterior, outlook.target, rows, weights)
+    greedy = GreedyKG(outlook.emboldened, outlook.target, rows, weights)
     limits = replace(history, records=(), pending=(), reasons=())
     for index in greedy.best():
         if len(jobs) == count or limits.budget_left <= 0:

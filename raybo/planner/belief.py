@@ -1,38 +1,14 @@
 """What the models make of a study's records."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from raybo.acquisition.constrained import Limit
-from raybo.model.fitting import Fit, fit_mode, fit_samples
-from raybo.model.gp import GP, Data
-from raybo.model.isolation import tensor
-from raybo.model.kernels import scaled, stationary
 from raybo.model.posterior import Posterior
 from raybo.model.warp import Warp
-from raybo.planner import focus
-from raybo.planner.costs import Costs, Seconds, timing_data
-from raybo.planner.evidence import Evidence, Reader
-from raybo.planner.history import Record
-from raybo.planner.layout import Layout
-from raybo.planner.observations import metric_scale, scores, training_data, warp_for
-from raybo.planner.priors import configuration_model, objective_model
-from raybo.space import Values
-from raybo.space.parameters import Array
-
-_HEAD_START = 40
-"""Added to the count of results where each is cheap, so that refits are rarer from the start."""
-_NEWS_SHARE = 0.25
-"""Of a summary's rows, how many are appended to it before it is made afresh."""
-_BEYOND = 1.0
-"""Standard deviations past the told values, where a warp no longer serves."""
-_RETIMING = 1.05
 
 
 @dataclass(frozen=True)
@@ -47,6 +23,8 @@ class Belief:
     """How many of the posterior's first rows are told values."""
     focus: frozenset[int] | None = None
     """In a large study, the trials that have rows of their own in the posterior."""
+    unchecked: Sequence[int] = ()
+    """Trials whose wildly good value is left out until a trial beside them confirms it."""
 
     def log_success(self, points: Tensor) -> Tensor:
         """The log of the chance that a configuration runs. [..., W] -> [...]"""
@@ -59,154 +37,3 @@ class Belief:
         """The log of the chance that it keeps the limits. [..., W] -> [...]"""
         chances = (limit.log_chance(points) for limit in self.limits)
         return sum(chances, points.new_zeros(points.shape[:-1]))
-
-
-@dataclass(frozen=True)
-class _Summary:
-    """A large study's belief at one moment. Later results are appended to it as they are."""
-
-    records: Sequence[Record]
-    belief: Belief
-    scales: Sequence[Callable[[Array], Array]]
-    """Of the limits' metrics."""
-
-
-@dataclass
-class _Memory:
-    """What one belief leaves for the next to start from."""
-
-    fits: dict[GP, Fit] = field(default_factory=dict)
-    summary: _Summary | None = None
-
-
-class Modeller:
-    """Fits the models, each from its last fit."""
-
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self._objective = objective_model(layout)
-        self._limits = [configuration_model(layout, 2.5, 0.01, 2.5) for _ in layout.problem.limits]
-        self._reader, self._memory = Reader(layout), _Memory()
-        self._last: tuple[Sequence[Record], Belief | None, _Memory] = (), None, self._memory
-        self._timings: tuple[int, Seconds, _Memory] = 0, Seconds(layout), _Memory()
-
-    @cached_property
-    def _success(self) -> GP:
-        return configuration_model(self.layout, 1.5, 0.1, 1.0)
-
-    @cached_property
-    def _time(self) -> GP:
-        columns = range(self.layout.space.width + len(self.layout.problem.fidelities))
-        return GP(scaled(stationary(columns, math.sqrt(len(columns)), 1.0), 1.0, 1.0), 0.05, 1.0)
-
-    def costs(self, records: Sequence[Record]) -> Costs:
-        if self.layout.problem.cost != "time":
-            return Costs(self.layout)
-        before, seconds, memory = self._timings
-        count = sum(len(record.timings) for record in records)
-        if focus.capacity(self.layout) < before <= count < _RETIMING * before:
-            return seconds
-        if (timed := timing_data(self.layout, records)) is None:
-            return Seconds(self.layout)
-        data, typical, restart = timed
-        log_step = self._condition(self._time, data, len(data), memory)[0]
-        self._timings = count, Seconds(self.layout, log_step, typical, restart), memory
-        return self._timings[1]
-
-    def belief(self, records: Sequence[Record], *, remember: bool = True) -> Belief | None:
-        """None before any result. Without `remember`, later beliefs are as if it wasn't asked."""
-        if records != self._last[0]:
-            memory = replace(self._memory, fits=dict(self._memory.fits))
-            belief = memory.summary and self._extended(memory.summary, records)
-            self._last = records, belief or self._belief(records, memory), memory
-        if remember:
-            self._memory = self._last[2]
-        return self._last[1]
-
-    def _belief(self, records: Sequence[Record], memory: _Memory) -> Belief | None:
-        layout, problem = self.layout, self.layout.problem
-        evidence = self._reader.everything(records)
-        if not (seen := evidence.seen):
-            return None
-
-        def regression(model: GP, data: Data) -> Posterior:
-            return self._condition(model, data, len(data), memory)[0]
-
-        success = regression(self._success, self._outcomes(evidence)) if evidence.failed else None
-        limits, scales = [], []
-        for model, metric, told in zip(self._limits, problem.limits, evidence.metrics, strict=True):
-            if told:
-                scale, ends = metric_scale(np.array([number for _, number in told]), metric)
-                limits.append(Limit(regression(model, self._metric(told, scale)), *ends))
-                scales.append(scale)
-        count = sum(len(record.results) for record in records) + len(evidence.failed)
-        count *= 1 + (1 if problem.one_direction else len(problem.gradients))
-        count += _HEAD_START * problem.multi_fidelity
-        warp = warp_for(layout, scores(problem, seen))
-        data = training_data(layout, seen, evidence.failed, warp)
-        posterior, kept = self._condition(self._objective, data, count, memory)
-        belief, memory.summary = Belief(posterior, warp, success, limits, len(seen)), None
-        if kept is not None:
-            runs = [seen[index].run for index in kept[kept < len(seen)].tolist()]
-            belief = replace(belief, measured=len(runs), focus=frozenset(runs))
-            if len(limits) == len(problem.limits):
-                memory.summary = _Summary(records, belief, scales)
-        return belief
-
-    def _condition(
-        self, model: GP, data: Data, count: int, memory: _Memory
-    ) -> tuple[Posterior, Tensor | None]:
-        """The posterior after `count` results, and the rows that it keeps if not all."""
-        layout, size = self.layout, focus.capacity(self.layout)
-        sampled = model is self._objective and layout.problem.fit == "mcmc"
-        sample = data if len(data) <= size else focus.for_fitting(layout, data)
-        fit = (fit_samples if sampled else fit_mode)(model, sample, memory.fits.get(model), count)
-        memory.fits[model], kept = fit, None
-        if len(data) > size:
-            kept = model.keep(data, fit.vector, focus.leading(layout, data), size)
-        return model.posterior(data, fit.hyperparameters, kept), kept
-
-    def _extended(self, summary: _Summary, records: Sequence[Record]) -> Belief | None:
-        """None if it is time for a new summary."""
-        belief, news = summary.belief, self._reader.news(summary.records, records)
-        if news is None or (news.failed and belief.success is None):
-            return None
-        warp, most = belief.warp, _NEWS_SHARE * focus.capacity(self.layout)
-        if len(news.seen) > most:
-            return None
-        data = training_data(self.layout, news.seen, news.failed, warp)
-        least, highest = warp.warped[0] - _BEYOND, warp.warped[-1] + _BEYOND
-        told = data.values[: data.real]
-        if len(data) > most or not ((told >= least) & (told <= highest)).all():
-            return None
-        limits = [
-            replace(limit, posterior=_with(limit.posterior, self._metric(numbers, scale)))
-            for limit, numbers, scale in zip(
-                belief.limits, news.metrics, summary.scales, strict=True
-            )
-        ]
-        return replace(
-            belief,
-            posterior=_with(belief.posterior, data),
-            success=belief.success and _with(belief.success, self._outcomes(news)),
-            limits=limits,
-            focus=frozenset(o.run for o in news.seen).union(belief.focus or ()),
-        )
-
-    def _outcomes(self, evidence: Evidence) -> Data:
-        labels = np.repeat([1.0, -1.0], [len(evidence.worked), len(evidence.failed)])
-        return self._labelled([r.values for r in (*evidence.worked, *evidence.failed)], labels)
-
-    def _metric(self, told: list[tuple[Values, float]], scale: Callable[[Array], Array]) -> Data:
-        return self._labelled([v for v, _ in told], scale(np.array([number for _, number in told])))
-
-    def _labelled(self, values: Sequence[Values], labels: Array) -> Data:
-        points = tensor(self.layout.space.encode(values))
-        return Data(points, tensor(labels), tensor(labels * np.nan))
-
-
-def _with(posterior: Posterior, data: Data) -> Posterior:
-    if not len(data):
-        return posterior
-    noises = data.noises(posterior.prior.noise(data.rows))
-    return posterior.extended(data.rows, data.values, noises)

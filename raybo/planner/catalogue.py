@@ -20,6 +20,7 @@ from raybo.acquisition.landmarks import Landmarks
 from raybo.acquisition.max_value import MaxValueEntropySearch
 from raybo.acquisition.noisy import KGCP, NoisyEI
 from raybo.acquisition.pointwise import each_belief
+from raybo.acquisition.radial_kg import RadialKG
 from raybo.acquisition.sampled import SampledKG
 from raybo.acquisition.thompson import Thompson
 from raybo.planner.contenders import Contenders, around_peak
@@ -52,9 +53,12 @@ def _kg(outlook: Outlook, like: Candidates) -> Acquisition:
             return _ei(outlook, like)  # there is no answer yet for a measurement to improve
         if not outlook.layout.width:
             return _constrained_kg(outlook)
+    posterior = outlook.emboldened
+    if posterior.radial:
+        return RadialKG(posterior.radial, outlook.target)
     if like.observed.shape[1] == 1:
-        return HybridKG(outlook.posterior, outlook.target)
-    return SampledKG.of(outlook.posterior, outlook.target, like, outlook.rng)
+        return HybridKG(posterior, outlook.target)
+    return SampledKG.of(posterior, outlook.target, like, outlook.rng)
 
 
 def _constrained_kg(outlook: Outlook) -> Acquisition:
@@ -68,7 +72,7 @@ def _constrained_kg(outlook: Outlook) -> Acquisition:
 
 
 def _joint_kg(outlook: Outlook, like: Candidates) -> Acquisition:
-    return SampledKG.of(outlook.posterior, outlook.target, like, outlook.rng, _BATCH_PAIRS)
+    return SampledKG.of(outlook.emboldened, outlook.target, like, outlook.rng, _BATCH_PAIRS)
 
 
 def _contextual_kg(outlook: Outlook, policy: Policy) -> Acquisition:

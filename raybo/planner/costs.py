@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from raybo.model.gp import Data
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.model.posterior import Posterior
 from raybo.planner.history import Record
 from raybo.planner.layout import NO_RUN, Layout
@@ -59,7 +59,7 @@ class Seconds(Costs):
     def per_step(self, values: Sequence[Values]) -> Array:
         logs = self.typical + _log_share(self.layout, values)
         if self.log_step is not None:
-            logs = logs + self.log_step.mean(_rows(self.layout, values)).numpy()
+            logs = logs + array(self.log_step.mean(_rows(self.layout, values)))
         return np.exp(logs)
 
     def prices(self, values: Sequence[Values], starts: Array | int, stops: Array | int) -> Array:

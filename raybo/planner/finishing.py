@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 
 from raybo.acquisition.candidates import join
 from raybo.acquisition.improvement import ExpectedImprovement
@@ -224,7 +225,7 @@ class Finishing:
         choices = [outlook.peak]
         if len(points):
             ei = ExpectedImprovement(posterior, posterior.means(join(points, outlook.tail)).amax(0))
-            pool = tensor(np.vstack([outlook.peak, outlook.pool]))[:, None]
+            pool = torch.vstack([outlook.peak, outlook.pool])[:, None]
             candidates = outlook.layout.candidates(pool, outlook.tail.repeat(len(pool), 1, 1), None)
             ranked = outlook.rank(ei, candidates, lambda c, _: np.ones(len(c)), 4)[0]
             choices = list(ranked.points[:, 0])

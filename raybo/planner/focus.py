@@ -13,6 +13,8 @@ from torch import Tensor
 
 from raybo.model.gp import Data
 from raybo.model.isolation import array
+from raybo.model.posterior import Prior
+from raybo.model.summary import spread
 from raybo.planner.layout import Layout
 from raybo.space.parameters import Array
 
@@ -25,7 +27,13 @@ def capacity(layout: Layout) -> int:
     return EXACT_ROWS * (2 if layout.directions else 1)
 
 
-def leading(layout: Layout, data: Data) -> Tensor:
+def kept(layout: Layout, prior: Prior, data: Data) -> Tensor:
+    """The leading rows, and others where these tell least."""
+    noises = data.noises(prior.noise(data.rows))
+    return spread(prior, data.rows, noises, _leading(layout, data), capacity(layout))
+
+
+def _leading(layout: Layout, data: Data) -> Tensor:
     """The best and the latest; with steps, also those that are best for their age."""
     rows, values = array(data.rows), array(data.values[: data.real])
     orders = [np.argsort(-values, kind="stable"), np.arange(len(values))[::-1]]
@@ -41,11 +49,13 @@ def leading(layout: Layout, data: Data) -> Tensor:
     return _interleaved(rows[:, : layout.space.width], orders, _LEADING_SHARE * capacity(layout))
 
 
-def for_fitting(layout: Layout, data: Data) -> Data:
+def for_fitting(layout: Layout, data: Data) -> Tensor:
     """The earliest, which are spread out; the nearest to the best; and some from all over.
 
     Never by their values: the best measured ones are the lucky ones, and would hide the noise.
     """
+    if len(data) <= capacity(layout):
+        return torch.arange(len(data))
     points = array(data.rows[:, : layout.space.width])
     best = points[int(data.values[: data.real].argmax())]
     orders = [
@@ -53,7 +63,7 @@ def for_fitting(layout: Layout, data: Data) -> Data:
         np.argsort(np.square(points - best).sum(1), kind="stable"),
         np.argsort(np.random.default_rng(0).random(len(points))),  # the same as the study grows
     ]
-    return data[_interleaved(points, orders, capacity(layout))]
+    return _interleaved(points, orders, capacity(layout))
 
 
 def _interleaved(points: Array, orders: Sequence[NDArray[np.intp]], count: float) -> Tensor:

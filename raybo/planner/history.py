@@ -182,6 +182,14 @@ class History:
             horizon=self.horizon - proposal.cost,
         )
 
+    @property
+    def share_left(self) -> float | None:
+        """Of the tightest limit; None if there is none."""
+        cost = max(min(self.budget_left, self.horizon), 0)
+        pairs = (self.trials_left, len(self.reasons)), (cost, self.spent)
+        shares = [left / (left + used or 1) for left, used in pairs if left < math.inf]
+        return min(shares, default=None)
+
     def affords(self, cost: float) -> bool:
         return cost <= self.budget_left + 1e-12 * (self.spent + abs(self.budget_left))
 

@@ -56,7 +56,7 @@ class Insight:
     @classmethod
     def _fitted(cls, problem: Problem, history: History, seed: int, ends_only: bool) -> Self | None:
         planner = Planner(problem, seed)
-        belief = planner.modeller.belief(history.records)
+        belief = planner.modeller.belief(history.records, planning=False)
         return cls(planner, history, belief, ends_only) if belief else None
 
     def _outlook(self) -> Outlook:

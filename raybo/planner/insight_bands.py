@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from raybo.model.isolation import array
 from raybo.planner.outlook import Outlook
 from raybo.space.parameters import Array
 
@@ -21,7 +22,7 @@ class Band(NamedTuple):
 
 
 def unwarped(outlook: Outlook, warped: Tensor) -> Array:
-    return outlook.problem.sign * outlook.belief.warp.inverse(warped.numpy())
+    return outlook.problem.sign * outlook.belief.warp.inverse(array(warped))
 
 
 def band(outlook: Outlook, mean: Tensor, variance: Tensor) -> Band:

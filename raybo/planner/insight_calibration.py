@@ -9,7 +9,7 @@ from torch import Tensor
 
 from raybo.model.isolation import tensor
 from raybo.model.posterior import Posterior
-from raybo.planner.belief import Modeller
+from raybo.planner.modeller import Modeller
 from raybo.planner.history import Record
 from raybo.planner.insight_bands import WIDTH, Band, band, unwarped
 from raybo.planner.layout import Layout

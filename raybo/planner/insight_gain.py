@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from raybo.acquisition.candidates import join
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.model.posterior import cholesky
 from raybo.model.warp import Warp
 from raybo.planner.costs import Costs
@@ -110,5 +110,5 @@ def _candidates(outlook: Outlook) -> Tensor:
 
 def _linear(warp: Warp, warped: Tensor) -> Array:
     """The warp's inverse, but straight in the bad half, where one draw could outweigh all."""
-    good = warped.numpy().clip(np.quantile(warp.warped, 0.5, method="higher"))
-    return warp.inverse(good) + (warped.numpy() - good) / warp.outer_slope
+    good = array(warped).clip(np.quantile(warp.warped, 0.5, method="higher"))
+    return warp.inverse(good) + (array(warped) - good) / warp.outer_slope

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raybo.acquisition.candidates import join, uniforms
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.planner.outlook import Outlook
 from raybo.space.parameters import Array
 
@@ -44,7 +44,7 @@ def importance(outlook: Outlook) -> Importance:
     space, posterior = outlook.space, outlook.belief.posterior
 
     def mean(uniform: Array) -> Array:
-        return posterior.mean(join(tensor(space.from_uniform(uniform)), outlook.tail)).numpy()
+        return array(posterior.mean(join(tensor(space.from_uniform(uniform)), outlook.tail)))
 
     count = 2 ** int(np.log2(np.clip(_EVALUATIONS / len(space), _FEWEST, _MOST)))
     return sobol_indices(mean, len(space), count, outlook.rng)

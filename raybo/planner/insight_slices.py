@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raybo.acquisition.candidates import join
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.planner.insight_bands import Band, band_at
 from raybo.planner.outlook import Outlook
 from raybo.space import Choice, Values
@@ -49,7 +49,7 @@ def slice_along(
         raws = sorted({*grid, held[name]})
     configs = [held | {name: raw} for raw in raws]
     points = tensor(space.encode(configs))
-    likely = (belief.log_success(points) + belief.log_feasible(points) >= math.log(0.5)).numpy()
+    likely = array(belief.log_success(points) + belief.log_feasible(points) >= math.log(0.5))
     usable = likely & np.array([space.allows(values) for values in configs])
     band = band_at(outlook, join(points, outlook.tail))
     return Slice(np.array(raws, dtype=float), band, usable, through is not anchor)

@@ -9,7 +9,7 @@ from torch import Tensor
 from raybo.acquisition.candidates import Candidates, join
 from raybo.acquisition.search import Slides
 from raybo.model.derivatives import Directions
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.planner.history import Proposal
 from raybo.planner.problem import Problem
 from raybo.planner.validation import SOURCE
@@ -88,11 +88,11 @@ class Layout:
 
     def rows(self, values: Sequence[Values], steps: Array | int, runs: Array | int) -> Tensor:
         """[n, D]"""
-        return tensor(np.hstack([self.space.encode(values), self.tails(values, steps, runs)]))
+        return join(tensor(self.space.encode(values)), self.tails(values, steps, runs))
 
     def conditions(self, tail: Tensor) -> Values:
         """The environment, context and source that a tail [E] observes."""
-        problem, columns = self.problem, tail.numpy()
+        problem, columns = self.problem, array(tail)
         values = problem.environment.decode(columns[self.environment])
         values |= problem.contexts.decode(columns[self.context])
         if problem.sources:

@@ -21,6 +21,7 @@ from raybo.space.parameters import Array
 _BROKEN_START = 10
 _BROKEN_TASK = 3
 _FAILURE_NOISE = 0.25
+_OUTLIER_NOISE = 1.0
 
 
 def failures(records: Sequence[Record]) -> list[Record]:
@@ -101,9 +102,13 @@ def warp_for(layout: Layout, told: Array) -> Warp:
 
 
 def training_data(
-    layout: Layout, seen: Sequence[Observation], failed: Sequence[Record], warp: Warp
+    layout: Layout,
+    seen: Sequence[Observation],
+    failed: Sequence[Record],
+    warp: Warp,
+    too_bad: Sequence[Record] = (),
 ) -> Data:
-    """A failure stands in as a noisy poor value, which real results nearby outweigh."""
+    """A failure or a bad outlier stands in as a noisy poor value, which results nearby outweigh."""
     problem = layout.problem
     told = scores(problem, seen)
     declared = problem.known_noise
@@ -116,9 +121,9 @@ def training_data(
         derived, slopes = derivative_rows(layout, seen, rows, warp)
         rows, values = torch.cat([rows, derived]), np.append(values, slopes)
         noise = np.append(noise, [0.0 if declared == 0 else math.nan] * len(slopes))
-    if failed:
-        runs = np.array([record.id for record in failed])
-        rows = torch.cat([rows, layout.rows([r.values for r in failed], problem.steps, runs)])
-        values = np.append(values, [poor] * len(failed))
-        noise = np.append(noise, [_FAILURE_NOISE] * len(failed))
+    if lost := [*failed, *too_bad]:
+        runs = np.array([record.id for record in lost])
+        rows = torch.cat([rows, layout.rows([r.values for r in lost], problem.steps, runs)])
+        values = np.append(values, [poor] * len(lost))
+        noise = np.append(noise, [_FAILURE_NOISE] * len(failed) + [_OUTLIER_NOISE] * len(too_bad))
     return Data(rows, tensor(values), tensor(noise), len(seen))

@@ -11,7 +11,7 @@ from torch import Tensor
 from raybo.acquisition.candidates import Acquisition, Candidates, Target, join, normals
 from raybo.acquisition.constrained import ConstrainedKG
 from raybo.acquisition.search import climb, refine, snap
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.model.posterior import Posterior
 from raybo.planner.belief import Belief
 from raybo.planner.design import started
@@ -23,6 +23,8 @@ from raybo.space.parameters import Array
 _FANTASIES = 8
 _PEAK_STARTS = 4
 _RUNNING_RIVALS = 32
+_GRAIN, _NEARBY = 0.003, 0.1
+_BOLDNESS, _BOLD_UNTIL = 1.5, 0.25
 _LIKELY = math.log(0.5)
 _SURE = math.log(0.9)
 _DEMOTION = 1e3
@@ -70,7 +72,8 @@ class Outlook:
     @cached_property
     def grain(self) -> float:
         """The least distance from the peak that is worth looking at."""
-        return 0.003
+        away = (self.tried[:8] - self.peak).norm(dim=1).sort().values[:3]
+        return _GRAIN if self.layout.width else min(max(float(away[-1]) / 5, 1e-6), _GRAIN)
 
     @cached_property
     def floor(self) -> float:
@@ -96,7 +99,7 @@ class Outlook:
         return points[self.predict(points).argsort(descending=True, stable=True)]
 
     def values(self, point: Tensor) -> Values:
-        return self._exact.get(point.numpy().tobytes()) or self.space.decode(point.numpy())
+        return self._exact.get(array(point).tobytes()) or self.space.decode(array(point))
 
     @cached_property
     def _exact(self) -> dict[bytes, Values]:
@@ -108,7 +111,7 @@ class Outlook:
     @cached_property
     def tried(self) -> Tensor:
         """The configurations that the model has seen, the most promising first. [n, W]"""
-        points = self.belief.posterior.rows[:, : self.space.width].numpy()
+        points = array(self.belief.posterior.rows[:, : self.space.width])
         if self.layout.width:
             points = np.unique(points, axis=0)
         points = points[self.space.contains(points)]
@@ -122,7 +125,7 @@ class Outlook:
         """A point near each, at a distance from `least` to `most`; some redraw a parameter."""
         rng, space, count = self.rng, self.space, len(centres)
         radius = np.exp(rng.uniform(math.log(least), math.log(most), (count, 1)))
-        points = centres.numpy() + radius * rng.standard_normal(centres.shape) * space.ordered()
+        points = array(centres) + radius * rng.standard_normal(centres.shape) * space.ordered()
         redrawn = rng.random((count, len(space))) < 0.4 / len(space)
         redrawn = redrawn.repeat([p.width for p in space.parameters.values()], 1)
         anywhere = space.from_uniform(rng.random((count, len(space))))
@@ -154,7 +157,9 @@ class Outlook:
     def peak(self) -> Tensor:
         """The configuration that is worth most as an answer. [W]"""
         starts = torch.cat([self._ranked[: _PEAK_STARTS - 1], self.tried[:1]])
-        peaks = torch.cat([climb(self._worth, self.space, starts), starts])
+        radial = self.belief.posterior.radial
+        slope = radial.height if radial and not self.belief.limits else None
+        peaks = torch.cat([climb(self._worth, self.space, starts, slope), starts])
         return peaks[self.predict(peaks).argmax()]
 
     def answer(self) -> Tensor | None:
@@ -200,6 +205,17 @@ class Outlook:
         half = normals(_FANTASIES // 2, len(rows), self.rng).T
         return posterior.fantasize(rows, torch.cat([half, -half], 1))
 
+    @cached_property
+    def emboldened(self) -> Posterior:
+        """`posterior`, as if less sure while much of a plain study's limit is left.
+
+        KG values a trial as if it were the last, so alone it settles for the first good basin.
+        """
+        early = (self.history.share_left or 0) - _BOLD_UNTIL
+        if self.layout.width or early <= 0:
+            return self.posterior
+        return self.posterior.flattened(1 + _BOLDNESS * early / (1 - _BOLD_UNTIL))
+
     def log_weight(self, acquisition: Acquisition, candidates: Candidates) -> Tensor:
         """What multiplies a candidate's worth, in logs. [C]"""
         weight = self.belief.log_success(candidates.points).sum(1)
@@ -225,7 +241,7 @@ class Outlook:
     def target(self) -> Target:
         """Any configuration at the real task."""
         tail, posterior = self.tail, self.posterior
-        near = self.scatter(self.peak[None], 24, 0.003, 0.1)
+        near = self.scatter(self.peak[None], 24, self.grain, 0.1)
         rivals = torch.cat([self.peak[None], self._ranked[:24], self.tried[:8], near])
         rivals = rivals[self.predict(rivals) > -_DEMOTION / 2] if self.belief.success else rivals
         running = self.pending[:, : self.space.width]
@@ -242,6 +258,9 @@ class Outlook:
         self, acquisition: Acquisition, candidates: Candidates, inner: Tensor
     ) -> tuple[Candidates, Tensor]:
         """Move candidates and their inner targets uphill; within one context, only in that."""
+        belief, penalised = self.belief, self.problem.pending == "penalize" and len(self.pending)
+        limited = belief.limits and not isinstance(acquisition, ConstrainedKG)
+        weighted = belief.success or limited or penalised
         return refine(
             acquisition,
             self.space,
@@ -249,8 +268,14 @@ class Outlook:
             inner,
             pinned=self.layout.pinned(inner),
             slides=self.layout.slides(candidates) if self.tail is self.layout.target else None,
-            log_weight=partial(self.log_weight, acquisition),
+            log_weight=partial(self.log_weight, acquisition) if weighted else None,
+            strides=None if self.layout.width else self._strides,
         )
+
+    def _strides(self, points: Array) -> Array:
+        """Shorter steps near the peak, where KG's features are as small as the distance to it."""
+        away = np.sqrt(np.square(points - array(self.peak)).sum(-1, keepdims=True))
+        return np.minimum((away + self.grain) / _NEARBY, 1)
 
     def rank(
         self,

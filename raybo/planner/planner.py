@@ -9,7 +9,6 @@ import numpy as np
 from raybo.acquisition.candidates import join
 from raybo.model.isolation import isolated
 from raybo.planner.batch import MOST_JOINT, improve_jointly, improves_jointly, propose_points
-from raybo.planner.belief import Modeller
 from raybo.planner.costs import Costs
 from raybo.planner.design import Starts, is_designing, started, untried_spread
 from raybo.planner.fidelity import FidelityChoice
@@ -17,6 +16,7 @@ from raybo.planner.finishing import last_chance
 from raybo.planner.history import Estimate, History, Proposal
 from raybo.planner.layout import Layout
 from raybo.planner.misleading import early_steps_mislead, endings, trailer, without_steps
+from raybo.planner.modeller import Modeller
 from raybo.planner.options import Option, draw_controls, next_rung
 from raybo.planner.outlook import Outlook
 from raybo.planner.problem import Problem
@@ -33,7 +33,7 @@ class Planner:
     def __init__(self, problem: Problem, seed: int) -> None:
         self.problem, self.seed = problem, seed
         self._starts = Starts(problem)
-        with isolated():
+        with isolated(self.problem.device):
             self.layout = Layout(problem)
             self.modeller = Modeller(self.layout)
 
@@ -45,7 +45,7 @@ class Planner:
         rng = np.random.default_rng([self.seed, len(history.reasons)])
         jobs: list[Proposal] = []
         outlook, ahead = None, history
-        with isolated():
+        with isolated(self.problem.device):
             costs = self.modeller.costs(history.records)
             while len(jobs) < count and (ahead.trials_left >= 1 or self.layout.stepped):
                 job = self._without_model(ahead, costs, rng, forced=False)
@@ -151,8 +151,8 @@ class Planner:
             ended = endings(self.problem, replace(history, pending=()), None)
             if pick := self._endings.recommend(ended, context):
                 return pick
-        with isolated():
-            belief = self.modeller.belief(history.records, remember=False)
+        with isolated(self.problem.device):
+            belief = self.modeller.belief(history.records, planning=False)
             if belief is None:
                 return None
             outlook = Outlook(self.layout, belief, history, np.random.default_rng(self.seed))

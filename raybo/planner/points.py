@@ -9,7 +9,7 @@ from torch import Tensor
 
 from raybo.acquisition.candidates import Acquisition, Candidates
 from raybo.acquisition.contextual import Policy
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.planner.catalogue import RULES
 from raybo.planner.costs import Costs
 from raybo.planner.history import Record
@@ -127,7 +127,7 @@ class PointSearch:
         problem, count = self.problem, len(candidates)
         if problem.sources:
             costs = np.array(list(problem.sources.values()), dtype=float)[self.layout.sources]
-            return costs[candidates.observed[:, 0, self.layout.source.start].long().numpy()]
+            return costs[array(candidates.observed[:, 0, self.layout.source.start].long())]
         if problem.cost is None:
             return np.full(count, float(problem.steps))
         values = [point.values for point in self.points(candidates)]

@@ -7,7 +7,7 @@ from torch import Tensor
 from raybo.acquisition.candidates import join, uniforms
 from raybo.acquisition.contextual import Policy
 from raybo.acquisition.search import climb, snap
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.planner.outlook import Outlook
 
 _LISTED = 64
@@ -41,7 +41,7 @@ def policy(outlook: Outlook) -> Policy:
 def _starts(outlook: Outlook) -> Tensor:
     """The latest trials follow the policy. Those that would probably fail are left out."""
     recent = outlook.belief.posterior.rows[-_RECENT:, : outlook.space.width]
-    recent = recent[torch.as_tensor(outlook.space.contains(recent.numpy()))]
+    recent = recent[torch.as_tensor(outlook.space.contains(array(recent)))]
     earlier = outlook.tried[outlook.rng.permutation(len(outlook.tried))[:_OTHERS]]
     starts = torch.cat([recent, earlier, outlook.uniform(_OTHERS)]).unique(dim=0)
     chance = outlook.belief.log_success(starts)

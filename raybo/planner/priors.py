@@ -14,6 +14,7 @@ from raybo.model.frozen import ForeignKernel
 from raybo.model.gp import GP
 from raybo.model.kernels import DecayKernel, SameKernel, ShareKernel, scaled, stationary
 from raybo.model.parametric import Expansion, Polynomial
+from raybo.model.radial_gp import BlendKernel, RadialGP
 from raybo.model.related import BiasKernel, SharedTrendKernel
 from raybo.planner.layout import Layout
 from raybo.planner.validation import KERNELS
@@ -26,7 +27,8 @@ def objective_model(layout: Layout) -> GP:
         trend = Expansion(basis, len(basis), 1.0)
     # A running best has little noise: what differs between runs has a kernel of its own.
     noise = (0.01, 1.0) if layout.stepped else (0.05, 2.5)
-    return GP(
+    plain = not (layout.width or trend or _noise_shape(layout))
+    return (RadialGP if plain and problem.kernel in (None, "matern52", "rbf") else GP)(
         objective_kernel(layout),
         *noise,
         directions=layout.directions,
@@ -83,7 +85,7 @@ def _over_levels(layout: Layout) -> Kernel:
         factors += [DecayKernel(width + count)] * layout.stepped
         return scaled(reduce(operator.mul, factors), 0.3, 2.0)
     if not layout.levels:
-        return scaled(configurations, 1.0, 1.0)
+        return scaled(configurations, 1.0, 1.0 if layout.width else 1.5)
     levels = range(width, width + layout.levels)
     if not layout.stepped:
         return scaled(configurations * stationary(levels, 3.0, 1.0), 1.0, 2.0)
@@ -95,6 +97,8 @@ def _over_configurations(layout: Layout) -> Kernel:
     given = layout.problem.kernel or ("rbf" if layout.published else "matern52")
     if not isinstance(given, str):
         return _checked(ForeignKernel(given, layout.space.width), layout.space.width)
+    if layout.problem.kernel is None and not layout.width:
+        return BlendKernel(_matern(layout, math.inf))
     kernel = _matern(layout, KERNELS[given])
     return DerivativeKernel(kernel, layout.directions) if layout.directions else kernel
 

@@ -2,13 +2,20 @@
 
 import math
 
+import numpy as np
+import torch
+
+from raybo.acquisition.search import snap
+from raybo.model.isolation import tensor
 from raybo.planner.costs import Costs
 from raybo.planner.history import History, Proposal
+from raybo.planner.outliers import NEAR
 from raybo.planner.outlook import Outlook
 from raybo.planner.points import Point, PointSearch
 from raybo.planner.repeats import Repeats
 
 _SAME = 0.01
+_LATE_LEAD = 0.2
 
 
 def propose_point(outlook: Outlook, costs: Costs, *, polish: bool = True) -> Proposal | None:
@@ -24,9 +31,27 @@ def propose_point(outlook: Outlook, costs: Costs, *, polish: bool = True) -> Pro
 
 def due_check(outlook: Outlook, costs: Costs, repeats: Repeats, beside: int = 0) -> Proposal | None:
     """A job that measures the recommendation, if one is due. So many others start `beside` it."""
+    if probe := _probe(outlook, costs, repeats):
+        return probe
     pick = outlook.values(outlook.peak)
     if repeats.is_new(pick) and _is_due(outlook, costs.price(pick, 0, 1), beside):
         return whole_job(Point(pick), "recommendation", costs, repeats, outlook.history)
+    return None
+
+
+def _probe(outlook: Outlook, costs: Costs, repeats: Repeats) -> Proposal | None:
+    """A trial just beside a wild record, which will confirm or refute it."""
+    history, space = outlook.history, outlook.space
+    if any(job.reason == "check" for job in history.pending):
+        return None
+    for trial in outlook.belief.unchecked:
+        point = tensor(space.encode([history.records[trial].values]))
+        step = outlook.rng.standard_normal(point.shape) * space.ordered(continuous=True)
+        step = tensor(step * 0.8 * NEAR / np.linalg.norm(step))
+        for beside in snap(space, torch.cat([point + step, point - step]), point):
+            values = outlook.values(beside)
+            if repeats.is_new(values):
+                return whole_job(Point(values), "check", costs, repeats, history)
     return None
 
 
@@ -48,7 +73,9 @@ def _is_due(outlook: Outlook, cost: float, beside: int) -> bool:
     if jobs_left < 2 and (history.horizon >= cost or "recommendation" not in history.reasons[-4:]):
         return True
     lead = outlook.predict(outlook.peak[None]) - outlook.predict(outlook.tried[:1])
-    if lead < math.sqrt(outlook.belief.posterior.noise):
+    # Early on, measuring the peak for a slight lead would only deepen the first basin.
+    needed = _LATE_LEAD if 3 * jobs_left <= len(history.reasons) else 1.0
+    if lead < needed * math.sqrt(outlook.belief.posterior.noise):
         return False
     if any(job.reason == "recommendation" for job in history.pending):
         return False

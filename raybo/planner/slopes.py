@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.model.warp import Warp
 from raybo.planner.history import Observation
 from raybo.planner.layout import Layout
@@ -30,7 +30,7 @@ def derivative_rows(
     told = problem.sign * np.array([o.result.value for o in seen])
     gradients = _in_the_cube(layout, seen) * (problem.sign * warp.slopes(told))[:, None]
     known = np.abs(gradients) < _WILD
-    points = rows[:, list(layout.directions.along)].numpy()
+    points = array(rows[:, list(layout.directions.along)])
     room = {"all": math.inf, "auto": _MOST_PARTIALS, "one": 0}[problem.derivatives]
     origins: list[int] = []
     directions: list[Array] = []

@@ -57,6 +57,11 @@ REASONS = {
         "The model expected this configuration to be best, so it was measured for real.",
         GREEN,
     ),
+    "check": Reason(
+        "Check a surprise",
+        "A result was implausibly good, so a trial was run just beside it.",
+        TEAL,
+    ),
     "retry": Reason(
         "Retry", "Its last job was cut short, so it went on from its last checkpoint.", MUTED
     ),

@@ -12,9 +12,9 @@ from raybo.model.frozen import freeze
 from raybo.model.isolation import tensor
 from raybo.model.kernels import stationary
 from raybo.model.parametric import Polynomial
-from raybo.planner.belief import Modeller
 from raybo.planner.history import Record, Result
 from raybo.planner.layout import Layout
+from raybo.planner.modeller import Modeller
 from raybo.planner.observations import observations, scores, training_data, warp_for
 from raybo.planner.problem import Problem
 from tests.gps import Family, cube

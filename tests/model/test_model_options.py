@@ -9,9 +9,9 @@ import raybo
 from raybo.model.fitting import fit_mode, fit_samples, sample
 from raybo.model.gp import Data
 from raybo.model.isolation import tensor
-from raybo.planner.belief import Modeller
 from raybo.planner.history import Record, Result
 from raybo.planner.layout import Layout
+from raybo.planner.modeller import Modeller
 from raybo.planner.problem import Problem
 from tests.gps import Family, cube, finite_differences
 

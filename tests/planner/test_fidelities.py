@@ -5,9 +5,9 @@ import pytest
 
 import raybo
 from raybo.model.isolation import isolated
-from raybo.planner.belief import Modeller
 from raybo.planner.history import Record, Result, Timing
 from raybo.planner.layout import Layout
+from raybo.planner.modeller import Modeller
 from raybo.planner.observations import observations
 from raybo.planner.problem import Problem
 from raybo.study.engine import Engine

@@ -7,9 +7,9 @@ import pytest
 
 import raybo
 from raybo.model.isolation import isolated
-from raybo.planner.belief import Modeller
 from raybo.planner.history import Record, Result
 from raybo.planner.layout import Layout
+from raybo.planner.modeller import Modeller
 from raybo.planner.problem import Problem
 from raybo.study.engine import Engine
 from tests.gps import SHARE, cube

@@ -1,0 +1,97 @@
+"""The default model of a plain study in NumPy, with derivatives written out.
+
+Its kernel depends only on q, the squared distance in lengthscales. On matrices this small, torch's
+dispatch and autograd cost ten times the arithmetic. Tests hold all of it to the general forms.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from raybo.space.parameters import Array
+
+
+@dataclass(frozen=True)
+class Radial:
+    """`smooth · RBF(q) + rough · Matérn-5/2(pitch · q)`, around a constant mean."""
+
+    inverse: Array
+    """Of each column's lengthscale. [W]"""
+    smooth: float
+    rough: float
+    pitch: float
+    constant: float
+
+    @property
+    def variance(self) -> float:
+        return self.smooth + self.rough
+
+    def parts(self, q: Array) -> tuple[Array | float, Array | float, Array | float]:
+        """The smooth term, the rough term, and the rough term's derivative in q."""
+        smooth = self.smooth and self.smooth * np.exp(-0.5 * np.minimum(q, 500.0))
+        if not self.rough:
+            return smooth, 0.0, 0.0
+        squared = (5 * self.pitch) * q
+        r = np.sqrt(squared)
+        decay = self.rough * np.exp(-np.minimum(r, 250.0))  # subnormal numbers are slow
+        bend = decay * (1 + r)
+        return smooth, bend + decay * squared / 3, bend * (-5 * self.pitch / 6)
+
+    def profile(self, q: Array) -> tuple[Array, Array]:
+        """The covariance, and its derivative in q."""
+        smooth, rough, slope = self.parts(q)
+        return np.add(smooth, rough), np.subtract(slope, 0.5 * smooth)
+
+
+def squared_distances(left: Array, right: Array) -> Array:
+    """[a, W], [b, W] -> [a, b]"""
+    q = (-2 * left) @ right.T
+    q += np.square(left).sum(1)[:, None]
+    q += np.square(right).sum(1)
+    return np.maximum(q, 0, out=q)
+
+
+@dataclass(frozen=True)
+class RadialPosterior:
+    """A `Posterior` of one belief. Its methods take points that are `scaled`."""
+
+    prior: Radial
+    points: Array
+    """The observed ones. [n, W]"""
+    factor: Array
+    """L, in Fortran's order. [n, n]"""
+    weights: Array
+    """[n]"""
+    noise: float
+    """The variance of a future observation's."""
+
+    def scaled(self, points: Array) -> Array:
+        return (points - 0.5) * self.prior.inverse
+
+    def to_data(self, points: Array) -> tuple[Array, Array]:
+        """Prior covariances with the observed points, and their derivatives in q. [a, n]"""
+        return self.prior.profile(squared_distances(points, self.points))
+
+    def whiten(self, vectors: Array) -> Array:
+        """L⁻¹ v for each v. [a, n]"""
+        return lapack.dtrtrs(self.factor, vectors.T, lower=1)[0].T
+
+    def solve(self, vectors: Array) -> Array:
+        """K⁻¹ v for each v. [a, n]"""
+        return lapack.dpotrs(self.factor, vectors.T, lower=1)[0].T
+
+    def pull(self, points: Array, slopes: Array) -> Array:
+        """From a derivative in each q [a, n] to the gradient in each point [a, W]."""
+        return 2 * (slopes.sum(1)[:, None] * points - slopes @ self.points)
+
+    def mean(self, points: Array) -> Array:
+        """At points of the cube. [a, W] -> [a]"""
+        return self.prior.constant + self.to_data(self.scaled(points))[0] @ self.weights
+
+    def height(self, points: Array) -> tuple[Array, Array]:
+        """The mean [a] at points of the cube, and its gradient [a, W]."""
+        points = self.scaled(points)
+        covariances, slopes = self.to_data(points)
+        gradient = self.pull(points, slopes * self.weights) * self.prior.inverse
+        return self.prior.constant + covariances @ self.weights, gradient

@@ -1,0 +1,104 @@
+"""The GPyTorch model behind `radial`, and its likelihood's gradient by hand."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel, RBFKernel
+from scipy.linalg import lapack
+from torch import Tensor
+
+from raybo.model import frozen
+from raybo.model.gp import GP, LEAST_NOISE, Data
+from raybo.model.isolation import array
+from raybo.model.kernels import Covariance, add_positive
+from raybo.model.posterior import Posterior
+from raybo.model.radial import Radial, squared_distances
+from raybo.space.parameters import Array
+
+
+class BlendKernel(frozen.RowKernel):
+    """An RBF, and a Matérn-5/2 that varies √pitch times as fast, at odds of `roughness`."""
+
+    def __init__(self, smooth: Kernel) -> None:
+        super().__init__()
+        self.smooth = smooth
+        add_positive(self, "roughness", 0.5, 3.0)
+        add_positive(self, "pitch", 1.0, 0.7)
+
+    def frozen(self) -> Covariance:
+        inverse, share = 1 / self.smooth.lengthscale, self.raw_roughness.sigmoid()
+        pitch, width = 5 * self.raw_pitch.exp(), inverse.shape[-1]
+
+        def covariance(left: Tensor, right: Tensor) -> Tensor:
+            q = frozen.squared_distances(left[..., :width] * inverse, right[..., :width] * inverse)
+            return torch.lerp((-0.5 * q).exp(), frozen.Matern52.apply(pitch * q), share)
+
+        return covariance
+
+
+class RadialGP(GP):
+    """A `GP` whose kernel is a scaled RBF, Matérn-5/2 or `BlendKernel` over every column."""
+
+    def __init__(self, kernel: Kernel, *args: Any, **options: Any) -> None:
+        super().__init__(kernel, *args, **options)
+        self._is_smooth = isinstance(kernel.base_kernel, RBFKernel)
+        self._slots: dict[str, slice] = {}
+        end = 0
+        for name, parameter in self.named_parameters():
+            end += parameter.numel()
+            self._slots[name.rpartition("raw_")[2]] = slice(end - parameter.numel(), end)
+
+    def _radial(self, vector: Array) -> Radial:
+        raw = {name: float(vector[slot][0]) for name, slot in self._slots.items()}
+        scale = math.exp(raw["outputscale"])
+        rough, smooth = (0.0, scale) if self._is_smooth else (scale, 0.0)
+        if "roughness" in raw:
+            rough, smooth = (scale / (1 + math.exp(sign * raw["roughness"])) for sign in (-1, 1))
+        inverse = np.exp(-vector[self._slots["lengthscale"]])
+        return Radial(inverse, smooth, rough, math.exp(raw.get("pitch", 0.0)), raw["constant"])
+
+    def loss(self, vector: Array, data: Data) -> tuple[float, Array]:
+        if not data.rows.is_cpu:
+            return super().loss(vector, data)
+        prior, level = self._radial(vector), math.exp(vector[self._slots["noise"]][0])
+        points, known = (array(data.rows) - 0.5) * prior.inverse, array(data.known_noise)
+        q, learned = squared_distances(points, points), np.isnan(known)
+        smooth, rough, slope = prior.parts(q)
+        covariance = np.add(smooth, rough)
+        covariance.flat[:: len(q) + 1] += np.where(learned, level, known + LEAST_NOISE)
+        factor, failed = lapack.dpotrf(covariance.T, lower=1, clean=1, overwrite_a=1)
+        if failed:
+            return super().loss(vector, data)  # which adds jitter
+        residual = array(data.values) - prior.constant
+        a = lapack.dpotrs(factor, residual, lower=1)[0]
+        loss = float(residual @ a / 2 + np.log(factor.diagonal()).sum())
+        lower = lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
+        outer = lower.T + lower  # twice the gradient in the covariance
+        outer.flat[:: len(q) + 1] /= 2
+        outer -= a[:, None] * a
+        of_smooth, of_rough = outer * smooth, (outer * rough).sum()
+        bends = outer * slope
+        slopes = bends - 0.5 * of_smooth
+        spans = slopes.sum(1) @ np.square(points) - (points * (slopes @ points)).sum(0)
+        share, of_smooth = prior.rough / (prior.rough + prior.smooth), of_smooth.sum()
+        parts = {
+            "noise": level * outer.diagonal()[learned].sum() / 2,
+            "constant": -a.sum(),
+            "outputscale": (of_smooth + of_rough) / 2,
+            "roughness": ((1 - share) * of_rough - share * of_smooth) / 2,
+            "pitch": np.vdot(bends, q) / 2,
+            "lengthscale": -2 * spans,
+        }
+        gradient = np.empty_like(vector)
+        for name, slot in self._slots.items():
+            gradient[slot] = parts[name]
+        return self.with_priors(vector, loss, gradient)
+
+    def posterior(self, data: Data, vectors: Array, kept: Tensor | None = None) -> Posterior:
+        posterior = super().posterior(data, vectors, kept)
+        if vectors.ndim > 1 or not data.rows.is_cpu:
+            return posterior
+        return replace(posterior, prior=replace(posterior.prior, radial=self._radial(vectors)))

@@ -1,0 +1,144 @@
+"""Finding values that the others contradict, such as those of a corrupted run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from raybo.model.fitting import Fit, fit_mode
+from raybo.model.gp import GP, Data
+from raybo.model.isolation import array, tensor
+from raybo.model.posterior import Posterior, Prior, cholesky
+from raybo.planner import focus
+from raybo.planner.history import Observation, Record
+from raybo.planner.layout import Layout
+from raybo.planner.observations import scores
+from raybo.planner.shaping import Shape
+from raybo.space.parameters import Array, Mask
+
+_WILD = 5.0
+"""Standard deviations from what the other values predict."""
+_SLACK = 0.03
+"""Added to the noise variance, so that only an error of about the values' own spread is wild."""
+_MOST = 0.15
+"""If a larger share is wild, the model is at fault and not the values."""
+_ENOUGH = 10
+_TRIMMED = 0.05
+_CHANCES = 3
+"""A wild record is trusted once so many later trials have ended, and none was beside it."""
+NEAR = 0.01
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """Trials, by what is made of their values."""
+
+    trusted: frozenset[int] = frozenset()
+    too_good: frozenset[int] = frozenset()
+    too_bad: frozenset[int] = frozenset()
+    unchecked: tuple[int, ...] = ()
+    """Of the too good: records that no trial beside them has confirmed or refuted."""
+    since: Mapping[int, int] = field(default_factory=dict)
+    """How many trials there were when each such record was first noticed."""
+
+
+def may_doubt(layout: Layout, seen: Sequence[Observation]) -> bool:
+    """Only plain values are doubted, and only while their noise is left to the model."""
+    learned = layout.problem.noise is None and all(o.result.noise is None for o in seen)
+    return learned and not layout.width
+
+
+def surprises(
+    layout: Layout,
+    model: GP,
+    last: Fit | None,
+    shape: Shape,
+    seen: Sequence[Observation],
+    before: Doubts,
+) -> Array:
+    """1 where a value is wildly good, -1 where it is wildly bad, and else 0. [n]
+
+    Judged by a fit and a warp that have not been bent to suit the newest or the extreme values.
+    """
+    told, none = scores(layout.problem, seen), np.zeros(len(seen))
+    known = np.array([o.run in before.trusted for o in seen])
+    fresh = last is None or known.sum() < _ENOUGH
+    core = np.flatnonzero(known | fresh)
+    cut = max(int(_TRIMMED * len(core)) if fresh else 0, 1)
+    core = np.sort(core[np.argsort(told[core], kind="stable")[cut:-cut]])
+    if len(seen) < _ENOUGH or not np.ptp(told[core]):
+        return none
+    values = tensor(shape(told[core]).tempered(told))
+    data = Data(tensor(layout.space.encode([o.values for o in seen])), values, values * np.nan)
+    if last is None or fresh:
+        calm = data[torch.as_tensor(core)]
+        last = fit_mode(model, calm[focus.for_fitting(layout, calm)])
+    sides = _sides(model.prior_at(last.vector), data, focus.for_fitting(layout, data))
+    return sides if np.count_nonzero(sides) <= max(_MOST * len(seen), 2) else none
+
+
+def judge(
+    layout: Layout,
+    records: Sequence[Record],
+    seen: Sequence[Observation],
+    sides: Array,
+    before: Doubts,
+) -> Doubts:
+    """A wild value is doubted unless its nearest neighbour agrees, as on a cliff or a needle.
+
+    A wild record may be what the study is looking for, so only a trial beside it can refute it.
+    """
+    doubted: dict[float, set[int]] = {1: set(), -1: set()}
+    unchecked, since = [], dict(before.since)
+    told = scores(layout.problem, seen)
+    points = layout.space.encode([o.values for o in seen] if sides.any() else [])
+    for index in np.flatnonzero(sides):
+        trial, away = seen[index].run, np.linalg.norm(points - points[index], axis=1)
+        away[index] = np.inf
+        if sides[away.argmin()] == sides[index]:
+            continue
+        if told[index] > told[sides == 0].max() and away.min() > NEAR:
+            later = records[since.setdefault(trial, len(records)) :]
+            ended = sum(record.state in ("completed", "failed") for record in later)
+            if ended >= _CHANCES or not layout.space.ordered(continuous=True).any():
+                continue
+            unchecked.append(trial)
+        doubted[sides[index]].add(trial)
+    trusted = frozenset(o.run for o in seen) - doubted[1] - doubted[-1]
+    return Doubts(trusted, frozenset(doubted[1]), frozenset(doubted[-1]), tuple(unchecked), since)
+
+
+def is_wild(posterior: Posterior, rows: Tensor, values: Tensor) -> Mask:
+    """For values that the posterior has not seen. [n]"""
+    spread = (posterior.variance(rows) + posterior.noises(rows).mean(-1) + _SLACK).sqrt()
+    return array((values - posterior.mean(rows)).abs() > _WILD * spread)
+
+
+def _sides(prior: Prior, data: Data, sample: Tensor) -> Array:
+    """In the `sample`, the wildest by leave-one-out is removed again and again.
+
+    One at a time, as it makes its neighbours look wild too. What remains predicts all other rows.
+    """
+    rows, values = data.rows[sample], data.values[sample]
+    noises = prior.noise(rows) + _SLACK
+    inverse = array(torch.cholesky_inverse(cholesky(prior.kernel(rows, rows) + noises.diag())))
+    weights, own = inverse @ array(values - prior.mean(rows)), np.zeros(len(rows))
+    for _ in range(len(rows) // 4):
+        errors = np.where(own == 0, weights, 0) / np.sqrt(inverse.diagonal().clip(1e-12))
+        if abs(errors[index := np.abs(errors).argmax()]) <= _WILD:
+            break
+        own[index], column = np.sign(errors[index]), inverse[index] / inverse[index, index]
+        weights -= column * weights[index]
+        inverse -= column[:, None] * inverse[index]
+    sides = np.zeros(len(data))
+    if len(rows) < len(data):
+        tame = torch.as_tensor(own == 0)
+        posterior = Posterior.of(prior, 0.0, rows[tame], values[tame], noises[tame])
+        for part in torch.arange(len(data)).split(1024):
+            some = data[part]
+            errors = array(some.values - posterior.mean(some.rows))
+            sides[array(part)] = np.sign(errors) * is_wild(posterior, some.rows, some.values)
+    sides[array(sample)] = own
+    return sides

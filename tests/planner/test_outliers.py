@@ -1,0 +1,107 @@
+"""Wild values, the choice of a warp, and boldness while much is left."""
+
+import math
+
+import numpy as np
+import pytest
+
+import raybo
+from raybo.model.warp import Warp
+from raybo.planner.history import History
+from tests.gps import Family, cube, finite_differences
+from tests.planning import bowl, run
+
+
+def studied(function, count=30, seed=0, **options):
+    study = raybo.Study(cube(2), seed=seed, **options)
+    for x0, x1 in np.random.default_rng(seed).random((count, 2)):
+        study.add(config := {"x0": x0, "x1": x1}, function(config))
+    return study
+
+
+def memory(study):
+    return study._engine._planner.modeller._memory
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_study_with_wild_values_still_finds_the_optimum(seed):
+    errors = iter(np.bincount([7, 13, 19, 26], [5, -8, 3, -2], minlength=40))
+    study = raybo.Study(cube(2), max_trials=40, seed=seed)
+    run(study, lambda config: bowl(config) + next(errors))
+    assert memory(study).doubts.too_bad == {7, 19}
+    assert memory(study).doubts.too_good == {13, 26}
+    assert bowl(study.recommend().config) < 1e-5
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_a_wild_record_is_trusted_until_a_trial_beside_it_refutes_it(real):
+    study, spot = studied(bowl), {"x0": 0.8, "x1": 0.15}
+    study.add(spot, -5.0)
+
+    def away(config):
+        return math.dist(config.values(), spot.values())
+
+    assert away(study.recommend().config) < 0.1
+    job = study.ask()
+    assert job.reason == "check"
+    assert 0 < away(job.config) < 0.01
+    study.tell(job, -4.9 if real else bowl(job.config))
+    assert study.ask().reason != "check"
+    assert (away(study.recommend().config) < 0.1) == real
+
+
+def test_checks_that_keep_failing_are_given_up():
+    study = studied(bowl)
+    study.add({"x0": 0.8, "x1": 0.15}, -5.0)
+    reasons = []
+    for _ in range(5):
+        reasons.append((job := study.ask()).reason)
+        study.fail(job)
+    assert reasons.count("check") == 3
+
+
+def test_a_cliff_is_not_taken_for_outliers():
+    study = studied(lambda config: bowl(config) + 50 * (config["x0"] > 0.85), count=60)
+    study.ask()
+    assert len(memory(study).doubts.too_bad) <= 1
+
+
+def test_nothing_is_doubted_once_the_noise_is_declared():
+    study = studied(bowl, noise=0)
+    study.add({"x0": 0.8, "x1": 0.15}, -5.0)
+    assert study.ask().reason != "check"
+
+
+@pytest.mark.parametrize("logarithmic", [True, False])
+def test_values_over_orders_of_magnitude_get_a_logarithmic_warp(logarithmic):
+    def wave(config):
+        height = math.sin(5 * config["x0"]) + math.cos(4 * config["x1"])
+        return math.exp(3 * height) if logarithmic else height
+
+    study = studied(wave, count=40)
+    study.ask()
+    shape = memory(study).shape
+    assert (getattr(shape, "func", shape) == Warp.logarithmic) == logarithmic
+
+
+@pytest.mark.parametrize("warp_of", [Warp.for_values, lambda v: Warp.logarithmic(v, 0.5)])
+def test_a_warps_stretch_is_its_slope(warp_of):
+    values = -np.geomspace(1, 50, 4001)
+    warp, at = warp_of(values), values[[5, 1000, 2500, 3900]]
+    slopes = finite_differences(lambda x: warp(x).sum(), at, 1e-2)
+    assert warp.stretches(at) == pytest.approx(slopes, rel=1e-2)
+
+
+def test_a_flattened_posterior_keeps_its_variance():
+    f = Family(dimensions=2, count=8)
+    rows, flat = f.rows(5), f.posterior.flattened(2.5)
+    for mean in (flat.mean(rows), flat.means(rows)[:, 0]):
+        assert 2.5 * mean.numpy() == pytest.approx(f.posterior.means(rows)[:, 0].numpy())
+    assert flat.variance(rows).numpy() == pytest.approx(f.posterior.variance(rows).numpy())
+
+
+def test_the_share_left_is_that_of_the_tightest_limit():
+    assert History().share_left is None
+    history = History(reasons=("kg",) * 10, trials_left=30, budget_left=20, spent=60)
+    assert history.share_left == 0.25
+    assert History(spent=90, horizon=10).share_left == 0.1
