@@ -6,7 +6,7 @@ The names here and in `raybo.tune` are the public API. Every other module is pri
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from raybo.callbacks import TensorBoard
+from raybo.callbacks import StopStudy, TensorBoard, Update
 from raybo.runtime.result import Result, load
 from raybo.runtime.trial import RunningTrial
 from raybo.space import Choice, Float, Int
@@ -48,10 +48,12 @@ __all__ = [
     "Result",
     "RunningTrial",
     "Simplex",
+    "StopStudy",
     "Study",
     "Surrogate",
     "TensorBoard",
     "Trial",
+    "Update",
     "Weighted",
     "load",
     "maximize",

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import erfcx
 from torch import Tensor
 
@@ -70,7 +71,7 @@ class RadialKG:
 
 def screened_gain(
     means: Array, variances: Array, heights: Array, cross: Array, noise: Array | float
-) -> tuple[Array, Array]:
+) -> tuple[Array, NDArray[np.intp]]:
     """The log gain [C] over a few lines, and which shared targets those are [C, J].
 
     Candidates have `means` and `variances` [C]. The shared targets, of which the first is the
@@ -117,7 +118,8 @@ def log_gain(means: Array, slopes: Array) -> tuple[Array, Array, Array]:
     passed = (successor * count + each).ravel()
 
     def to_successors(amounts: Array) -> Array:
-        return np.bincount(passed, amounts.ravel(), size * count).reshape(size, count)
+        sums = np.bincount(passed, amounts.ravel(), size * count)
+        return np.asarray(sums, dtype=np.float64).reshape(size, count)
 
     by_mean, by_slope = by_gap - to_successors(by_gap), to_successors(by_bend) - by_bend
     return top + np.log(total), by_mean.T, by_slope.T

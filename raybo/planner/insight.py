@@ -1,6 +1,7 @@
 """What the model can tell a reader about a study. It is fitted afresh, apart from any planner."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -47,6 +48,8 @@ class Insight:
     def of(cls, problem: Problem, records: Sequence[Record], seed: int) -> Self | None:
         """None before any result."""
         history = History(tuple(records))
+        if problem.device != "cpu":  # a report is often made away from the GPU
+            problem = replace(problem, device="cpu")
         if early_steps_mislead(problem, records):
             ended = endings(problem, history, None)
             if insight := cls._fitted(without_steps(problem), ended, seed, ends_only=True):

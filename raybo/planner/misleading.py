@@ -61,7 +61,7 @@ def needs_long_trial(problem: Problem, history: History, whole: float) -> bool:
 
 
 def without_steps(problem: Problem) -> Problem:
-    kept = ("space", "mode", "pending", "constraints", "kernel", "mean", "fit", "noise")
+    kept = ("space", "mode", "pending", "constraints", "kernel", "mean", "fit", "noise", "device")
     space = problem.decisions
     # They may be the only points that are known to meet the constraints.
     known = [space.config(values) for values in problem.starts if space.constrained]

@@ -182,7 +182,8 @@ class Modeller:
         if count >= shaping.GROWTH * memory.shaped:
             last = memory.fits.get(model)
             memory.shape, fit = shaping.choose_shape(layout, model, last, told, data, count)
-            memory.fits[model], memory.shaped = replace(fit, walkers=last and last.walkers), count
+            memory.fits[model] = replace(fit, walkers=last.walkers if last else None)
+            memory.shaped = count
             if layout.problem.fit == "mcmc":
                 memory.expire(model)
         return memory.shape(told)

@@ -94,7 +94,7 @@ def judge(
     unchecked, since = [], dict(before.since)
     told = scores(layout.problem, seen)
     points = layout.space.encode([o.values for o in seen] if sides.any() else [])
-    for index in np.flatnonzero(sides):
+    for index in np.flatnonzero(sides).tolist():
         trial, away = seen[index].run, np.linalg.norm(points - points[index], axis=1)
         away[index] = np.inf
         if sides[away.argmin()] == sides[index]:
@@ -102,7 +102,8 @@ def judge(
         if told[index] > told[sides == 0].max() and away.min() > NEAR:
             later = records[since.setdefault(trial, len(records)) :]
             ended = sum(record.state in ("completed", "failed") for record in later)
-            if ended >= _CHANCES or not layout.space.ordered(continuous=True).any():
+            slides = layout.space.ordered(continuous=True) * layout.space.movable(points[index])
+            if ended >= _CHANCES or not slides.any():
                 continue
             unchecked.append(trial)
         doubted[sides[index]].add(trial)

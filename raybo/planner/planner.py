@@ -23,7 +23,6 @@ from raybo.planner.problem import Problem
 from raybo.planner.related import propose_task
 from raybo.planner.single import propose_point
 from raybo.planner.standings import Standings, can_resume
-from raybo.planner.traits import screens_once
 from raybo.space import Values
 
 
@@ -55,7 +54,7 @@ class Planner:
                         outlook = outlook.after(ahead)
                     elif belief := self.modeller.belief(history.records):
                         outlook = Outlook(self.layout, belief, ahead, rng)
-                    if outlook and count > 1 and screens_once(self.problem):
+                    if outlook and count > 1 and self.problem.screens_once:
                         batch = propose_points(outlook, costs, count - len(jobs))
                         if batch:
                             jobs, ahead = jobs + batch, reduce(History.assume, batch, ahead)

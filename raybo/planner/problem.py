@@ -162,6 +162,13 @@ class Problem:
         return bool(self.average_over or self.context or self.sources)
 
     @property
+    def screens_once(self) -> bool:
+        """Whether many jobs come from one screening, and so cost little more than one."""
+        plain = not (self.multi_fidelity or self.conditional or self.gradients or self.limits)
+        one_belief = self.pending == "constant_liar" and self.fit != "mcmc"
+        return plain and one_belief and self.rule == "kg"
+
+    @property
     def size(self) -> float:
         """How many different trials there are, at any one fidelity."""
         tasks = self.environment.size * self.contexts.size * (len(self.sources) or 1)

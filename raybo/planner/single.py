@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
 import torch
 
 from raybo.acquisition.search import snap
-from raybo.model.isolation import tensor
+from raybo.model.isolation import array, tensor
 from raybo.planner.costs import Costs
 from raybo.planner.history import History, Proposal
 from raybo.planner.outliers import NEAR
@@ -46,8 +45,9 @@ def _probe(outlook: Outlook, costs: Costs, repeats: Repeats) -> Proposal | None:
         return None
     for trial in outlook.belief.unchecked:
         point = tensor(space.encode([history.records[trial].values]))
-        step = outlook.rng.standard_normal(point.shape) * space.ordered(continuous=True)
-        step = tensor(step * 0.8 * NEAR / np.linalg.norm(step))
+        slides = space.ordered(continuous=True) * space.movable(array(point))
+        way = tensor(outlook.rng.standard_normal(point.shape) * slides)
+        step = way * 0.8 * NEAR / way.norm().clamp_min(1e-12)
         for beside in snap(space, torch.cat([point + step, point - step]), point):
             values = outlook.values(beside)
             if repeats.is_new(values):

@@ -72,6 +72,6 @@ def _run(task: Task, link: Link, assignment: Assignment, data: Any) -> Ending:
 def _traceback(error: BaseException) -> str:
     """The traceback from the user's function down."""
     frames = error.__traceback__
-    while frames is not None and frames.tb_frame.f_globals.get("__name__") == __name__:
+    while frames is not None and frames.tb_frame.f_globals.get("__name__", "").startswith("raybo."):
         frames = frames.tb_next
     return "".join(traceback.format_exception(type(error), error, frames))

@@ -9,7 +9,6 @@ from functools import reduce
 from statistics import fmean, median
 
 from raybo.planner.history import History, Proposal
-from raybo.planner.traits import screens_once
 from raybo.study.engine import Engine
 from raybo.study.views import Job
 
@@ -168,7 +167,7 @@ class Agenda:
     def _count(self, idle: int, queued: int) -> int:
         """One job a plan, unless that can't keep up and several cost little more."""
         ending = self.workers * (self._load() or 0)
-        if not screens_once(self._engine.problem) or (self.workers < CROWD and ending < 1):
+        if not self._engine.problem.screens_once or (self.workers < CROWD and ending < 1):
             return 1
         missing = idle + self._depth() - queued
         return min(max(missing, self.workers // CROWD, 1), MOST_AT_ONCE)

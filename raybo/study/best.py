@@ -37,7 +37,8 @@ class Leaderboard:
         self._leaders: dict[Key, _Entry] = {}
 
     def bests(self, records: Sequence[Record]) -> dict[Key, Best]:
-        problem, moved = self._problem, {}
+        problem = self._problem
+        moved: dict[tuple[Key, Key], None] = {}
         for record in changed(self._records, records):
             if problem.is_true(record.values):
                 key = problem.contexts.key(record.values), problem.decisions.key(record.values)

@@ -6,11 +6,11 @@ from scipy.stats import norm
 from raybo.model.isolation import isolated, tensor
 from raybo.model.posterior import Posterior
 from raybo.planner import focus
-from raybo.planner.modeller import Modeller
 from raybo.planner.insight_calibration import left_out, trial_groups
 from raybo.planner.insight_gain import play
 from raybo.planner.insight_importance import sobol_indices
 from raybo.planner.layout import Layout
+from raybo.planner.modeller import Modeller
 from raybo.planner.observations import observations, training_data
 from raybo.report.facts import Facts
 from raybo.report.gain import forecast
