@@ -25,6 +25,8 @@ class Belief:
     """In a large study, the trials that have rows of their own in the posterior."""
     unchecked: Sequence[int] = ()
     """Trials whose wildly good value is left out until a trial beside them confirms it."""
+    cliff: bool = False
+    """Some limit's metric has diverged, and between trials nothing says where that begins."""
 
     def log_success(self, points: Tensor) -> Tensor:
         """The log of the chance that a configuration runs. [..., W] -> [...]"""

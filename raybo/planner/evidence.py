@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from raybo.planner.history import Observation, Record, changed
+from raybo.planner.history import DIVERGED, Observation, Record, changed
 from raybo.planner.layout import Layout
 from raybo.planner.observations import broken_tasks, failures, observations
 from raybo.space import Values
@@ -16,6 +16,10 @@ class Evidence:
     failed: list[Record]
     metrics: list[list[tuple[Values, float]]]
     """For each measured constraint, the trials that reported it."""
+
+    @property
+    def diverged(self) -> bool:
+        return any(not abs(number) < DIVERGED for told in self.metrics for _, number in told)
 
 
 class Reader:

@@ -143,7 +143,7 @@ class Modeller:
         warp = self._warp(scores(problem, seen), data, count, memory)
         posterior, kept = self._condition(self._objective, data(warp), count, memory)
         belief = Belief(posterior, warp, success, limits, len(seen), None, memory.doubts.unchecked)
-        memory.summary = None
+        belief, memory.summary = replace(belief, cliff=evidence.diverged), None
         if kept is not None:
             runs = [seen[index].run for index in kept[kept < len(seen)].tolist()]
             belief = replace(belief, measured=len(runs), focus=frozenset(runs))
@@ -228,6 +228,7 @@ class Modeller:
             posterior=_with(belief.posterior, data),
             success=belief.success and _with(belief.success, self._outcomes(news)),
             limits=limits,
+            cliff=belief.cliff or news.diverged,
             focus=frozenset(o.run for o in news.seen).union(belief.focus or ()),
         )
 

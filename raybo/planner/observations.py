@@ -59,7 +59,8 @@ def metric_scale(numbers: Array, metric: Metric) -> tuple[Callable[[Array], Arra
     sign = 1.0 if metric.at_most is None else -1.0
     ends = sign * np.array(bounds(metric))
     finite = [number for number in (*(sign * numbers), *ends) if abs(number) < DIVERGED]
-    beyond = np.ptp(finite) / 2 or 1.0
+    # Far, so that the model puts the limit near the last trial that kept it.
+    beyond = 3 * np.ptp(finite) or 1.0
     least, most = min(finite) - beyond, max(finite) + beyond
 
     def tamed(numbers: Array) -> Array:

@@ -168,7 +168,7 @@ class Outlook:
             return None
         if not self.belief.limits:
             return self.peak
-        points = torch.cat([self.peak[None], self._ranked])
+        points = self.tried if self.belief.cliff else torch.cat([self.peak[None], self._ranked])
         return next(iter(points[self.belief.log_feasible(points) >= _SURE]), None)
 
     def is_surely_ahead(self, point: Tensor, rival: float) -> bool:

@@ -18,13 +18,13 @@ from raybo.space.parameters import Array
 Shape: TypeAlias = Callable[[Array], Warp]
 
 USUAL: Shape = Warp.for_values
-_OTHERS: tuple[Shape, ...] = (
-    partial(Warp.for_values, knee=30.0),
-    partial(Warp.logarithmic, least=0.5),
-    partial(Warp.logarithmic, least=0.05),
-)
-_LEAD = 1.0
-"""The log odds by which another shape must beat the usual one."""
+_HANDICAPS: dict[Shape, float] = {
+    USUAL: 0.0,
+    partial(Warp.for_values, knee=30.0): 1.0,
+    partial(Warp.logarithmic, least=0.5): 4.0,
+    partial(Warp.logarithmic, least=0.05): 6.0,
+}
+"""Prior log odds against each. A log is flattered by any few values that crowd near the best."""
 GROWTH = 1.15
 """Of the number of results, between two choices."""
 
@@ -39,10 +39,10 @@ def choose_shape(
 ) -> tuple[Shape, Fit]:
     """Each shape is fitted from the `last` fit. Its Jacobian makes the evidences comparable."""
     found, sample = [], None
-    for shape in (USUAL, *_OTHERS):
+    for shape, handicap in _HANDICAPS.items():
         warped = data(warp := shape(told))
         sample = focus.for_fitting(layout, warped) if sample is None else sample
         fit = fit_mode(model, warped[sample], last and replace(last, seen=0), seen)
         stretch = np.log(warp.stretches(told[array(sample[sample < len(told)])])).sum()
-        found.append((fit.loss - stretch - _LEAD * (shape is USUAL), shape, fit))
+        found.append((fit.loss - stretch + handicap, shape, fit))
     return min(found, key=lambda entry: entry[0])[1:]

@@ -13,7 +13,6 @@ from raybo.planner.outlook import Outlook
 from raybo.planner.points import Point, PointSearch
 from raybo.planner.repeats import Repeats
 
-_SAME = 0.01
 _LATE_LEAD = 0.2
 
 
@@ -66,7 +65,7 @@ def whole_job(
 def _is_due(outlook: Outlook, cost: float, beside: int) -> bool:
     """KG learns where the best is without running it, but users read the best measured trial."""
     history, running = outlook.history, outlook.pending[:, : outlook.space.width]
-    if ((running - outlook.peak).abs().amax(-1) < _SAME).any():
+    if ((running - outlook.peak).abs().amax(-1) < outlook.grain).any():
         return False
     jobs_left = min(history.trials_left, history.budget_left / cost, history.horizon / cost)
     jobs_left -= beside
@@ -77,7 +76,5 @@ def _is_due(outlook: Outlook, cost: float, beside: int) -> bool:
     needed = _LATE_LEAD if 3 * jobs_left <= len(history.reasons) else 1.0
     if lead < needed * math.sqrt(outlook.belief.posterior.noise):
         return False
-    if any(job.reason == "recommendation" for job in history.pending):
-        return False
-    closing = jobs_left <= 0.1 * len(history.reasons)
+    closing = jobs_left <= max(0.1 * len(history.reasons), len(running))
     return closing or "recommendation" not in history.reasons[-3:]

@@ -38,7 +38,7 @@ def test_the_fit_finds_the_noise_and_the_idle_parameter(noise):
     values = (6 * data.rows[:, 0]).sin() + tensor(np.random.default_rng(1).normal(0, noise, 120))
     data = Data(data.rows, values, data.known_noise)
     posterior = model.posterior(data, fit_mode(model, data).vector)
-    active, idle = model.covar_module.base_kernel.lengthscale[0].tolist()
+    active, idle = model.covar_module.base_kernel.smooth.lengthscale[0].tolist()
     assert posterior.noise**0.5 == pytest.approx(noise, rel=0.25, abs=1e-3)
     assert idle > 4 * active
 

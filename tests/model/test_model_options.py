@@ -74,7 +74,7 @@ def test_samples_together_give_what_each_gives_alone(name):
 
 
 def test_the_sampler_agrees_with_importance_sampling():
-    family = Family(count=8)
+    family = Family(count=8, kernel="matern52")
     model, rng = family.model, np.random.default_rng(0)
     draws = model.initial + model.spreads * rng.standard_normal((40_000, 4))
     logs = (((draws - model.initial) / model.spreads) ** 2).sum(1) / 2 - model.losses(

@@ -162,9 +162,9 @@ def test_mistakes_are_explained(options, message):
         raybo.Study(cube(2), **options)
 
 
-@pytest.mark.parametrize("wild", [np.inf, np.nan, 1e34])
-def test_a_metric_that_is_not_finite_breaks_its_limit(wild):
-    study = raybo.Study(cube(1), constraints=[Metric("ms", at_most=20)], max_trials=9, seed=0)
+@pytest.mark.parametrize(("seed", "wild"), list(enumerate([np.inf, np.nan, 1e34] * 2)))
+def test_a_metric_that_is_not_finite_breaks_its_limit(seed, wild):
+    study = raybo.Study(cube(1), constraints=[Metric("ms", at_most=20)], max_trials=9, seed=seed)
     run(
         study,
         lambda c: c["x0"],
