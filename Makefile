@@ -11,7 +11,7 @@ RAY_HOME := $(VENV)/ray-home
 LOOPBACK := HOME="$(CURDIR)/$(RAY_HOME)" RAY_ADDRESS=local RAY_USAGE_STATS_ENABLED=0 \
 	RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
 
-.PHONY: help demo cluster-demo test test-slow lint format install constraints
+.PHONY: help demo cluster-demo test test-slow check-install lint format install constraints
 .PRECIOUS: $(VENV)/.installed-%
 
 help: ## List the targets
@@ -27,8 +27,11 @@ test: install ## Run the tests, except the slow ones
 	$(if $(ARGS),,$(BIN)/pytest -m "parallel and not slow" -n 2)
 	$(BIN)/pytest -m "not slow$(if $(ARGS),, and not parallel)" $(ARGS)
 
-test-slow: install ## Run the fault and cluster tests
+test-slow: install ## Run the fault, cluster and browser tests
 	$(BIN)/pytest -m slow $(ARGS)
+
+check-install: ## Install a wheel and a git URL in new environments, and run each
+	$(PYTHON) tools/check_install.py $(ARGS)
 
 lint: install ## Check style and types
 	$(BIN)/ruff check .

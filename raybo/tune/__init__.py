@@ -4,7 +4,8 @@ try:
     import ray.tune  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        f"raybo.tune needs Ray Tune; install it with: pip install 'ray[tune]' ({error})"
+        "raybo.tune needs Ray Tune, which comes with raybo's `tune` extra: "
+        'run pip install ".[tune]" in raybo\'s folder'
     ) from error
 
 from raybo.tune.scheduler import KGScheduler

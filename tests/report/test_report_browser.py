@@ -1,5 +1,6 @@
 """The page in headless Chromium."""
 
+import os
 import shutil
 from contextlib import contextmanager
 
@@ -20,7 +21,9 @@ CHROMIUM = next(
 @pytest.fixture(scope="module")
 def browser():
     if CHROMIUM is None:
-        pytest.skip("needs chromium on PATH")
+        (pytest.fail if os.environ.get("REQUIRE_BROWSER") else pytest.skip)(
+            "needs chromium on PATH"
+        )
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=CHROMIUM, args=["--disable-gpu"])
 

@@ -80,4 +80,4 @@ def test_what_cannot_be_searched_is_refused_by_name(domain, message):
 def test_a_missing_tune_says_what_to_install():
     script = "import sys; sys.modules['ray.tune'] = None; import raybo.tune"
     failure = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "pip install 'ray[tune]'" in failure.stderr
+    assert 'pip install ".[tune]"' in failure.stderr
