@@ -1,36 +1,30 @@
 """`raybo report`, `raybo export` and `raybo import`."""
 
 import json
-import re
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
+from raybo.cli.hints import with_flags
 from raybo.cli.opening import opened
 from raybo.cli.output import Answer
 from raybo.study.storage import DATABASE
 from raybo.tables import exporting
-from raybo.tables.importing import import_file
-
-_AS_FLAGS = {
-    r"columns=\{name: None\}": "--ignore COLUMN",
-    r"columns=\{its name: '(.*)'\}": r"--column COLUMN=\1",
-    r"decimal=('[.,]')": r"--decimal \1",
-    "with value=": "with --value",
-    "pass encoding=": "pass --encoding",
-}
-"""The importer's messages name its Python options."""
+from raybo.tables.importing import check_file, import_file
 
 
 def report(given: Namespace) -> Answer:
     from raybo.report.page import write_report
 
-    with opened(given, "read") as engine:
+    with _in_our_words(), opened(given, "read") as engine:
         path = write_report(engine, _target(given)).absolute()
     return Answer({"file": str(path)}, [f"wrote {path}"])
 
 
 def export(given: Namespace) -> Answer:
-    with opened(given, "read") as engine:
+    with _in_our_words(), opened(given, "read") as engine:
         if given.file == "-":
             text = exporting.render(engine, "json" if given.json else given.format or "csv")
             return Answer(json.loads(text) if given.json else {}, [], verbatim=text)
@@ -38,6 +32,14 @@ def export(given: Namespace) -> Answer:
         count = len(engine.records())
     trials = f"{count:,} trial{'s' * (count != 1)}"
     return Answer({"file": str(path), "trials": count}, [f"wrote {trials} to {path}"])
+
+
+@contextmanager
+def _in_our_words() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(with_flags(str(error))) from error
 
 
 def _target(given: Namespace) -> Path:
@@ -48,16 +50,10 @@ def _target(given: Namespace) -> Path:
 
 
 def import_(given: Namespace) -> Answer:
-    Path(given.file).expanduser().stat()  # a mistyped name must not start a study
-    columns = dict(given.column) | dict.fromkeys(given.ignore)
     options = {"value": given.value, "encoding": given.encoding, "decimal": given.decimal}
-    with opened(given, "create") as engine:
-        try:
-            imported = import_file(engine, given.file, columns=columns, **options)
-        except ValueError as error:
-            message = str(error)
-            for python, flag in _AS_FLAGS.items():
-                message = re.sub(python, flag, message)
-            raise ValueError(message) from error
+    options["columns"] = dict(given.column) | dict.fromkeys(given.ignore)
+    check = partial(check_file, path=given.file, **options)
+    with _in_our_words(), opened(given, "create", before_creating=check) as engine:
+        imported = import_file(engine, given.file, **options)
     data = {name: entry for name, entry in vars(imported).items() if not name.startswith("_")}
     return Answer(data, str(imported).split("\n"))

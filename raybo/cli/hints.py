@@ -8,6 +8,23 @@ from difflib import get_close_matches
 from typing import Any
 from unicodedata import normalize
 
+_AS_FLAGS = {
+    "^path: ": "FILE: ",
+    r"columns=\{name: None\}": "--ignore COLUMN",
+    r"columns=\{its name: '(.*)'\}": r"--column COLUMN=\1",
+    r"decimal=('[.,]')": r"--decimal \1",
+    "with value=": "with --value",
+    "pass encoding=": "pass --encoding",
+}
+"""The messages of importing, exporting and the report name their Python arguments."""
+
+
+def with_flags(message: str) -> str:
+    for python, flag in _AS_FLAGS.items():
+        message = re.sub(python, flag, message)
+    return message
+
+
 _LISTINGS = (
     r"expected (?:one of|names from|a list of names from) \w*=?(?P<known>\[.*\]), "
     r"got \[?'(?P<given>[^']*)'\]?$",

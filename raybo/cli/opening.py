@@ -1,7 +1,7 @@
 """From a command's STUDY, a file or a folder, to the study."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, Literal
@@ -9,6 +9,7 @@ from typing import Any, Literal
 from raybo.cli.hints import nearest
 from raybo.cli.output import warnings_shown
 from raybo.cli.studyfile import StudyFile, blaming
+from raybo.planner.problem import Problem
 from raybo.study.engine import Engine
 from raybo.study.snapshot import snapshot
 from raybo.study.storage import DATABASE
@@ -43,15 +44,21 @@ def local_folder(storage: Path | str) -> Path:
 
 
 @contextmanager
-def opened(given: Namespace, access: Literal["read", "write", "create"]) -> Iterator[Engine]:
+def opened(
+    given: Namespace,
+    access: Literal["read", "write", "create"],
+    before_creating: Callable[[Problem], object] = lambda problem: None,
+) -> Iterator[Engine]:
     """With "read", the study is a copy as of now, and nothing on the disk changes."""
     file = study_file(given)
     storage = given.study if file is None else file.storage
     if access != "read" and "://" in str(storage):
         raise ValueError(f"storage: only `raybo run` writes to {storage}; use a local folder")
     folder = local_folder(storage)
-    if not (folder / DATABASE).exists() and (file is None or access != "create"):
-        raise ValueError(_nothing_in(storage, folder))
+    if not (folder / DATABASE).exists():
+        if file is None or access != "create":
+            raise ValueError(_nothing_in(storage, folder))
+        before_creating(file.problem)
     with ExitStack() as stack:
         stack.enter_context(warnings_shown())
         if file is None or (access == "read" and not file.has_code):
@@ -69,4 +76,7 @@ def _nothing_in(storage: Path | str, folder: Path) -> str:
         return f"{storage} was not run on this machine; download it, and name that folder"
     for file in sorted(folder.glob("*.toml"), key=lambda file: file.stem != "study")[:1]:
         return f"{folder} holds no study; did you mean {str(file)!r}?"
-    return f"{folder} holds no study yet; `raybo run` or `raybo ask` starts one"
+    if inside := list(folder.glob(f"*/{DATABASE}")):
+        latest = max(inside, key=lambda database: database.stat().st_mtime).parent
+        return f"{folder} is no study, but has {len(inside)} inside; the latest is {str(latest)!r}"
+    return f"{folder} holds no study yet; `raybo run`, `ask` or `import` starts one"

@@ -46,9 +46,8 @@ def _status_lines(data: dict[str, Any]) -> Iterator[str]:
     asked = share(data["trials"], data["max_trials"])
     added = sum(states.values()) - data["trials"]
     yield field("storage", data["storage"])
-    yield field(
-        "trials", asked + f", and {added} added" * bool(added) + f": {counts}" * bool(counts)
-    )
+    asked += f", and {added} from elsewhere" * bool(added)
+    yield field("trials", asked + f": {counts}" * bool(counts))
     yield field("spent", share(data["spent"], data["budget"]))
     if best is None:
         yield field("best", data["no_best"])

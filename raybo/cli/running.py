@@ -8,6 +8,7 @@ from typing import Any
 
 import raybo
 from raybo.cli.function import Function, Objective, sources
+from raybo.cli.hints import with_flags
 from raybo.cli.opening import local_folder, study_file
 from raybo.cli.output import INTERRUPTED, Answer, field
 from raybo.cli.program.arguments import Template
@@ -36,7 +37,12 @@ def run(given: Namespace) -> Answer:
     if isinstance(function, Program):
         (function.study / LOGS).mkdir(parents=True, exist_ok=True)
     tune = raybo.maximize if options.pop("mode", "min") == "max" else raybo.minimize
-    result = tune(function, storage=file.storage, **options)
+    try:
+        result = tune(function, storage=file.storage, **options)
+    except ValueError as error:
+        if str(error).startswith("start_from: "):
+            raise ValueError(with_flags(str(error))) from error
+        raise
 
     interrupted = result.stop_reason == "interrupted"
     pick = None if interrupted or file.problem.contexts else result.recommend()

@@ -33,6 +33,8 @@ def write_report(engine: Engine, path: Path) -> Path:
     target = Path(path)
     if target.is_dir():
         raise ValueError(f"path: expected a file such as {target / 'report.html'}, got a folder")
+    if target.suffix.lower() not in (".html", ".htm"):  # or a slip could overwrite a script
+        raise ValueError(f"path: expected a name that ends in .html, got {str(path)!r}")
     plotly = require("plotly.offline", "report").get_plotlyjs()
     text = _page(Facts(engine), plotly)
     target.parent.mkdir(parents=True, exist_ok=True)

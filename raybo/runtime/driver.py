@@ -3,9 +3,10 @@
 import logging
 import math
 import os
+import re
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,9 @@ from raybo.runtime.signals import Signals
 from raybo.runtime.store import Store
 from raybo.runtime.worker import Task
 from raybo.study.engine import Engine
+from raybo.study.storage import DATABASE
 from raybo.study.views import CHECKPOINTS, Recommendation
+from raybo.tables.importing import check_file, import_file
 
 logger = logging.getLogger("raybo")
 
@@ -68,6 +71,8 @@ def run(
             raise TypeError(f"{name}: can't be sent to other processes: {error}") from error
     if storage is None:
         storage = new_folder(getattr(function, "__name__", "study"))
+    if paths and not Path(str(storage), DATABASE).expanduser().exists():
+        _check_files(problem, paths)
 
     with (
         Signals() as signals,
@@ -95,11 +100,28 @@ def run(
         return Result(home.engine, reason, home.storage, pick)
 
 
-def _import(engine: Engine, paths: Sequence[Path], progress: Progress) -> None:
-    for path in paths:
-        from raybo.tables.importing import import_file  # loads pyarrow
+def _check_files(problem: Problem, paths: Sequence[Path]) -> None:
+    with _blaming_start_from():
+        for path in paths:
+            check_file(problem, path)
 
-        progress.say(str(import_file(engine, path)))
+
+def _import(engine: Engine, paths: Sequence[Path], progress: Progress) -> None:
+    with _blaming_start_from():
+        for path in paths:
+            progress.say(str(import_file(engine, path)))
+
+
+@contextmanager
+def _blaming_start_from() -> Iterator[None]:
+    """The importer's mend may be an option, which `start_from` has no place for."""
+    try:
+        yield
+    except ValueError as error:
+        message = f"start_from: {error}"
+        if re.search(r"\b(columns|value|encoding|decimal)=", message):
+            message += ". For options, use Study.add_file or `raybo import` in place of start_from"
+        raise ValueError(message) from None
 
 
 def _actor_lock(home: Home) -> FileLock:

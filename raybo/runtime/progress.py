@@ -27,6 +27,10 @@ LOAD = 0.05
 """The most of the driver's time that looking at the study may take."""
 FAILURES = 5
 """How many kinds of failure are logged in a call."""
+_TO_GO_ON = {
+    **dict.fromkeys(["interrupted", "timeout", "callback"], "run again with the same storage"),
+    **dict.fromkeys(["max_trials", "budget"], "raise it, and run again with the same storage"),
+}
 
 
 class Progress:
@@ -84,7 +88,8 @@ class Progress:
         self._log_failures()
         facts = summary(self._engine)
         self._write_line(facts, "")
-        self.say(f"stopped: {reason}")
+        hint = f"; to go on, {_TO_GO_ON[reason]}" if reason in _TO_GO_ON else ""
+        self.say(f"stopped: {reason}{hint}")
         if best := facts["best"]:
             parameters = wording.parameters(best["parameters"])
             self.say(printable(f"best measured: {best['value']:.6g} with {parameters}"))

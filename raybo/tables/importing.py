@@ -4,9 +4,11 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from contextlib import closing
 from typing import Any
 
 from raybo.planner.checks import check_one_of
+from raybo.planner.problem import Problem
 from raybo.space import Values
 from raybo.study.engine import Engine
 from raybo.tables.cells import fold
@@ -41,6 +43,16 @@ def import_file(
     outside, known = dict(sorted(found.outside.items())), len(found.trials) - added
     unfinished = sorted(set(found.unfinished))
     return Imported(added, known, outside, unfinished, found.notes(), sheet.source, sheet.unit)
+
+
+def check_file(problem: Problem, path: Any, **options: Any) -> None:
+    """Raise what `import_file` would, before a study is made for it.
+
+    A stored study fixes its space, and the mend may be to rename a parameter.
+    """
+    engine = Engine(problem)
+    with closing(engine.journal):
+        import_file(engine, path, **options)
 
 
 def _check_options(value: Any, renames: Any, encoding: Any, decimal: Any) -> None:

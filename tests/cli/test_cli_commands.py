@@ -81,7 +81,7 @@ def test_reading_an_open_study_changes_nothing(cli, study, here):
     (here / "other.toml").write_text(f'storage = "runs"\nmax_trials = 99\n{X}')
     before = content()
     assert cli("status", "other.toml", "--json").json["max_trials"] == 5
-    assert "0 of 5, and 3 added: 3 completed" in cli("status", "runs/study.db").out
+    assert "0 of 5, and 3 from elsewhere: 3 completed" in cli("status", "runs/study.db").out
     answer = cli("best", "runs", "--json").json
     assert answer["best"]["config"] == {"x": 0.5}
     assert 0.1 < answer["recommended"]["config"]["x"] < 0.9
@@ -123,6 +123,23 @@ def test_import_says_what_it_took_and_left(cli, here):
     assert cli("best", "a.toml", "--measured", "--json").json["best"]["value"] == 5
 
 
+@pytest.mark.parametrize("command", ["import a.toml old.csv", "run a.toml"])
+def test_a_refused_file_starts_no_study_so_the_space_can_be_mended(cli, here, command):
+    settings = 'command = ["true"]\nmax_trials = 1\nstart_from = "old.csv"\n'
+    (here / "a.toml").write_text(settings + X)
+    (here / "old.csv").write_text("dose,value\n0.25,1\n")
+    assert "--column COLUMN=x" in cli(*command.split()).err
+    (here / "a.toml").write_text("[space]\ndose = { float = [0, 1] }")
+    assert "Added 1 trial" in cli("import", "a.toml", "old.csv").out
+
+
+def test_a_folder_of_studies_names_its_latest(cli, here):
+    for name, moment in (("a", 1), ("b", 3), ("c", 2)):
+        raybo.Study(SPACE, storage=f"runs/{name}").close()
+        os.utime(f"runs/{name}/study.db", (moment, moment))
+    assert f"has 3 inside; the latest is '{here / 'runs/b'}'" in cli("best", "runs").err
+
+
 def test_users_text_stays_text_and_json_stays_valid(cli, here):
     evil = "\x1b]0;title\x07\nnext"
     with raybo.Study({**SPACE, "name": raybo.Choice([evil])}, storage="runs") as study:
@@ -157,7 +174,8 @@ def test_users_text_stays_text_and_json_stays_valid(cli, here):
         ("tell runs 0", "either a VALUE or --failed"),
         ("tell runs 0 0,5", "VALUE: expected a number"),
         ("tell runs 0 1 --metric hours", "expected NAME=VALUE"),
-        ("export runs out.xls", ".csv or .json"),
+        ("export runs out.xls", "FILE: expected a name that ends in .csv or .json"),
+        ("report runs train.py", "FILE: expected a name that ends in .html"),
         ("report runs a.toml", "choose another name"),
         ("import a.toml none.csv", "none.csv: No such file"),
     ],

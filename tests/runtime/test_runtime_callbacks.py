@@ -130,6 +130,14 @@ def test_bad_options_are_refused_before_anything_is_made(tmp_path, options, mess
     assert not (tmp_path / "study").exists()
 
 
+def test_an_unclear_file_makes_no_study_and_says_where_options_go(tmp_path):
+    (tmp_path / "old.csv").write_text("x,loss,error_rate\n0.5,1,9\n")
+    options = {"storage": tmp_path / "study", "start_from": tmp_path / "old.csv"}
+    with pytest.raises(ValueError, match=r"^start_from: .*value=.* use Study\.add_file"):
+        raybo.minimize(counter(), SPACE, max_trials=1, **options)
+    assert not (tmp_path / "study").exists()
+
+
 def test_a_callback_stops_a_study_that_began_from_a_file(local_ray, tmp_path, capsys):
     (tmp_path / "old.csv").write_text("x,step,value\n0.5,1,9\n0.7,1,8\n")
     seen = []

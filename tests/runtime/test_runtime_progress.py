@@ -184,7 +184,7 @@ def test_other_output_stays_whole_and_an_error_leaves_no_dashboard(engine, monke
     [
         ({}, r"\x1b\[32m━", r"\x1b\[2J"),
         ({"NO_COLOR": "1"}, "━.*─", r"\x1b\[[\d;]*3\dm"),
-        ({"TERM": "dumb"}, "stopped: budget", r"\x1b"),
+        ({"TERM": "dumb"}, "stopped: budget; to go on, raise it", r"\x1b"),
         ({"encoding": "ascii"}, r"\[red\]\\xe9\\u5b66\\x1b", r"\x1b\[2J"),
     ],
     ids=["colour", "no colour", "dumb", "ascii"],
