@@ -1,7 +1,16 @@
+"""The manual's code and links. A `python` block is run, and a `py` block is a fragment."""
+
 import re
 from pathlib import Path
 
 import pytest
+import torch
+from scipy.stats import norm
+
+import raybo
+from raybo.planner import catalogue, validation
+from tests.gps import cube
+from tests.planning import bowl, run
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -12,6 +21,20 @@ def examples(page):
 
 
 WITHOUT_RAY = ["study", "fidelities", "gradients", "averages", "sources", "constraints", "model"]
+BELOW = ["contexts", "spaces", "README", "running", "watching", "architecture"]
+IN_THEIR_OWN_TESTS = {
+    "acquisitions": "tests/acquisition/test_contract.py",
+    "files": "tests/tables/test_tables_import.py",
+    "multistart": "tests/sgd/test_sgd_multistart.py",
+    "report": "tests/report/test_report_page.py",
+}
+
+
+def test_every_page_with_code_is_run():
+    with_code = {page.stem for page in PAGES if examples(page)}
+    assert with_code == {*WITHOUT_RAY, *BELOW, *IN_THEIR_OWN_TESTS}
+    for page, test in IN_THEIR_OWN_TESTS.items():
+        assert f"{page}.md" in (ROOT / test).read_text()
 
 
 @pytest.mark.parametrize(
@@ -37,6 +60,98 @@ def test_first_examples_on_ray_run(page, local_ray, tmp_path, monkeypatch):
     names = {"__name__": "__main__"}
     exec(examples(page)[0], names)
     assert names["result"].best.value < 0.01
+
+
+def test_the_example_of_spaces_has_momentum_only_with_sgd():
+    names = {}
+    exec(examples("docs/spaces.md")[0], names)
+    kinds = {(t.config["optimizer"], "momentum" in t.config) for t in names["study"].trials}
+    assert kinds == {("sgd", True), ("adam", False)}
+
+
+def test_the_callback_stops_its_study(local_ray, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    exec(examples("docs/watching.md")[0], names)
+    assert names["result"].stop_reason == "callback"
+    assert names["result"].best.value < 0.001
+
+
+TOY_MODEL = """
+import raybo
+
+space, dataset = {"rate": raybo.Float(0.1, 0.9)}, 2.0
+build = lambda config, seed: {"rate": config["rate"], "epochs": 0}
+load = lambda model, folder: model.update(epochs=int((folder / "epochs").read_text()))
+save = lambda model, folder: (folder / "epochs").write_text(str(model["epochs"]))
+
+def train_one_epoch(model, data):
+    model["epochs"] += 1
+    return model["rate"] + data / model["epochs"]
+"""
+
+
+def test_the_training_function_pauses_and_resumes(local_ray, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    exec(TOY_MODEL + examples("docs/running.md")[1].replace("budget=300", "budget=40"), names)
+    result = names["result"]
+    assert result.best.step > 3
+    assert result.best.checkpoint.exists()
+    for trial in result.trials:
+        assert trial.trace == {step: trial.config["rate"] + 2 / step for step in trial.trace}
+
+
+@pytest.fixture
+def added_acquisition(monkeypatch):
+    """Follows the architecture page, in a copy of the catalogue's names."""
+    names = dict(vars(catalogue))
+    monkeypatch.setitem(catalogue.RULES, "pi", None)  # so that it is removed afterwards
+    monkeypatch.setattr(validation, "ACQUISITIONS", (*validation.ACQUISITIONS, "pi"))
+    exec("".join(examples("docs/architecture.md")), names)
+    return names["ChanceToImprove"]
+
+
+def test_the_added_acquisition_tunes_and_is_the_chance_to_improve(added_acquisition, monkeypatch):
+    log_worth, calls = added_acquisition.log_worth, []
+
+    def watched(rule, rows):
+        calls.append((rule, rows.detach()))
+        return log_worth(rule, rows)
+
+    monkeypatch.setattr(added_acquisition, "log_worth", watched)
+    study = raybo.Study(cube(2), acquisition="pi", pending="joint", max_trials=12, seed=0)
+    jobs = run(study, bowl)
+    assert "pi" in {job.reason for job in jobs}
+    assert study.best.value < 0.01
+
+    rule, rows = calls[0]
+    with torch.no_grad():
+        mean, variance = rule.posterior.mean(rows[:, 0]), rule.posterior.variance(rows[:, 0])
+        expected = norm.logsf(float(rule.best) + 0.01, mean, variance.sqrt())
+        assert log_worth(rule, rows).numpy() == pytest.approx(expected, rel=1e-4, abs=1e-8)
+
+
+def test_the_added_acquisition_allows_for_running_jobs(added_acquisition):
+    study = raybo.Study(cube(2), acquisition="pi", pending="joint", seed=0)
+    for x0, x1 in [(0, 0), (0, 1), (1, 0), (1, 1), (0.5, 0.5), (0.2, 0.8)]:
+        study.add({"x0": x0, "x1": x1}, bowl({"x0": x0, "x1": x1}))
+    jobs = [study.ask() for _ in range(3)]
+    assert jobs[-1].reason == "pi"
+    assert len({str(job.config) for job in jobs}) == 3
+
+
+def test_the_architecture_names_every_package_and_only_files_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text()
+    packages = {path.parent.name for path in ROOT.glob("raybo/*/__init__.py")}
+    assert set(re.findall(r"^\| `(\w+)` \|", page, re.MULTILINE)) == packages
+    for name in re.findall(r"`([\w/]+\.py)`", page):
+        assert (ROOT / "raybo" / name).exists() or (ROOT / name).exists(), name
+
+
+def test_the_readme_links_every_page():
+    linked = set(re.findall(r"\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text()))
+    assert linked == {page.name for page in PAGES[1:]}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
