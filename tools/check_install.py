@@ -145,7 +145,16 @@ def check_report(environment: Environment) -> None:
     environment.run("raybo", "report", EXAMPLE, "report.html")
     page = (environment.work / "report.html").read_text()
     parts = [(ROOT / "raybo/report" / name).read_text() for name in ("page.css", "page.js")]
-    check(all(part in page for part in parts), "with [report], the whole page is written")
+    check(all(part in page for part in parts), "`raybo report` writes the page, whole")
+
+
+def check_extras(environment: Environment, wheel: Path) -> None:
+    for extra, code in OPTIONAL.items():
+        environment.install(f"{wheel}[{extra}]")
+        environment.run("python", "-c", code)
+        print(f"  ok: with [{extra}], its feature runs", flush=True)
+        if extra == "report":  # the first, so it is checked alone
+            check_report(environment)
 
 
 def check_both(folder: Path) -> None:
@@ -164,9 +173,8 @@ def check_both(folder: Path) -> None:
     check_start(second)
     check_main_job(second)
 
-    print("From the wheel, with an extra", flush=True)
-    first.install(f"{wheel}[report]")
-    check_report(first)
+    print("From the wheel, with one extra after another", flush=True)
+    check_extras(first, wheel)
 
 
 def main() -> None:
