@@ -2,7 +2,7 @@
 
 Each tuner gets a process and a thread of its own, and n uniform random observations. After one
 warm-up, each round of ask and tell is timed. Times vary between runs, so nothing is stored: compare
-the ratios within a run.
+the ratios within a run. raybo refits at each 15% of growth, so it gets enough rounds for one.
 """
 
 import argparse
@@ -53,7 +53,9 @@ def measure(
         for handle, point in asked:
             tuner.tell(handle, objective.function(point))
 
-    return time_rounds(one_round, rounds, math.inf if name.startswith("raybo") else patience)
+    if name.startswith("raybo"):
+        return time_rounds(one_round, max(rounds, math.ceil(0.16 * observations / batch)))
+    return time_rounds(one_round, rounds, patience)
 
 
 def time_rounds(one_round: Callable[[], None], rounds: int, patience: float = math.inf) -> Timing:

@@ -30,14 +30,16 @@ def propose_points(outlook: Outlook, costs: Costs, count: int) -> list[Proposal]
     count = int(min(count, history.trials_left))
     repeats = Repeats(problem, history, outlook.belief.posterior.noise)
     jobs: list[Proposal] = []
-    if check := due_check(outlook, costs, repeats, beside=count - 1):
+    while len(jobs) < count and (
+        check := due_check(outlook, costs, repeats, count - len(jobs) - 1)
+    ):
         jobs.append(check)
         repeats.take(check.values)
         outlook = outlook.after(history := history.assume(check))
     search = PointSearch(outlook, costs)
     near = outlook.scatter(outlook.tried[:5], _CHOICES * count, outlook.grain, 0.3)
     far = outlook.uniform(_CHOICES * count)
-    acquisition, found, _ = search.ranked(polish=count > MOST_JOINT)
+    acquisition, found, _ = search.ranked()
     found += search.at(torch.cat([near, far]))
     weights = array(outlook.log_weight(acquisition, found)) - np.log(search.prices(found))
     rows = join(found.points[:, 0], outlook.tail)

@@ -16,7 +16,7 @@ from raybo.model.isolation import array
 from raybo.model.posterior import Prior
 from raybo.model.summary import spread
 from raybo.planner.layout import Layout
-from raybo.space.parameters import Array
+from raybo.space.parameters import Array, Mask
 
 EXACT_ROWS = 400
 _LEADING_SHARE = 0.6
@@ -27,16 +27,21 @@ def capacity(layout: Layout) -> int:
     return EXACT_ROWS * (2 if layout.directions else 1)
 
 
-def kept(layout: Layout, prior: Prior, data: Data) -> Tensor:
-    """The leading rows, and others where these tell least."""
+def kept(layout: Layout, prior: Prior, data: Data, counts: Mask | None = None) -> Tensor:
+    """The leading rows, and others where these tell least.
+
+    `counts` marks the values that could be the answer, if not all: feasible, and of the real task.
+    """
     noises = data.noises(prior.noise(data.rows))
-    return spread(prior, data.rows, noises, _leading(layout, data), capacity(layout))
+    return spread(prior, data.rows, noises, _leading(layout, data, counts), capacity(layout))
 
 
-def _leading(layout: Layout, data: Data) -> Tensor:
+def _leading(layout: Layout, data: Data, counts: Mask | None) -> Tensor:
     """The best and the latest; with steps, also those that are best for their age."""
     rows, values = array(data.rows), array(data.values[: data.real])
     orders = [np.argsort(-values, kind="stable"), np.arange(len(values))[::-1]]
+    if counts is not None:
+        orders.append(orders[0][counts[orders[0]]])
     if layout.stepped and rows.shape[1] > layout.space.width + layout.run.start:
         run = layout.space.width + layout.run.start
         steps, runs = rows[: len(values), run - 1], rows[: len(values), run]

@@ -24,7 +24,7 @@ from raybo.planner.layout import Layout
 from raybo.planner.observations import metric_scale, scores, training_data, warp_for
 from raybo.planner.priors import configuration_model, objective_model
 from raybo.space import Values
-from raybo.space.parameters import Array
+from raybo.space.parameters import Array, Mask
 
 _HEAD_START = 40
 """Added to the count of results where each is cheap, so that refits are rarer from the start."""
@@ -137,11 +137,15 @@ class Modeller:
         count = sum(len(record.results) for record in records) + len(evidence.failed)
         count *= 1 + (1 if problem.one_direction else len(problem.gradients))
         count += _HEAD_START * problem.multi_fidelity
-        seen = self._trusted(records, evidence.seen, memory, trusting)
+        seen = self._trusted(evidence, memory, trusting)
         too_bad = [records[trial] for trial in sorted(memory.doubts.too_bad)]
         data = partial(training_data, layout, seen, evidence.failed, too_bad=too_bad)
         warp = self._warp(scores(problem, seen), data, count, memory)
-        posterior, kept = self._condition(self._objective, data(warp), count, memory)
+        counts = None
+        if problem.constraints or problem.real:
+            fit = {r.id for r in evidence.worked if problem.is_feasible([r]) is not False}
+            counts = np.array([o.run in fit and problem.is_true(o.values) for o in seen])
+        posterior, kept = self._condition(self._objective, data(warp), count, memory, counts)
         belief = Belief(posterior, warp, success, limits, len(seen), None, memory.doubts.unchecked)
         belief, memory.summary = replace(belief, cliff=evidence.diverged), None
         if kept is not None:
@@ -152,19 +156,15 @@ class Modeller:
         return belief
 
     def _trusted(
-        self,
-        records: Sequence[Record],
-        seen: list[Observation],
-        memory: _Memory,
-        trusting: Sequence[int],
+        self, evidence: Evidence, memory: _Memory, trusting: Sequence[int]
     ) -> list[Observation]:
-        layout, model, before = self.layout, self._objective, memory.doubts
+        layout, model, before, seen = self.layout, self._objective, memory.doubts, evidence.seen
         if trusting:
             now = replace(before, too_good=before.too_good.difference(trusting), unchecked=())
         elif outliers.may_doubt(layout, seen):
             last = memory.fits.get(model)
             sides = outliers.surprises(layout, model, last, memory.shape, seen, before)
-            now = outliers.judge(layout, records, seen, sides, before)
+            now = outliers.judge(layout, seen, evidence.failed, sides)
         else:
             now = outliers.Doubts()
         doubted, memory.doubts = now.too_good | now.too_bad, now
@@ -189,7 +189,7 @@ class Modeller:
         return memory.shape(told)
 
     def _condition(
-        self, model: GP, data: Data, count: int, memory: _Memory
+        self, model: GP, data: Data, count: int, memory: _Memory, counts: Mask | None = None
     ) -> tuple[Posterior, Tensor | None]:
         """The posterior after `count` results, and the rows that it keeps if not all."""
         layout, size = self.layout, focus.capacity(self.layout)
@@ -198,7 +198,7 @@ class Modeller:
         fit = (fit_samples if sampled else fit_mode)(model, sample, memory.fits.get(model), count)
         memory.fits[model], kept = fit, None
         if len(data) > size:
-            kept = focus.kept(layout, model.prior_at(fit.vector), data)
+            kept = focus.kept(layout, model.prior_at(fit.vector), data, counts)
         return model.posterior(data, fit.hyperparameters, kept), kept
 
     def _extended(self, summary: _Summary, records: Sequence[Record]) -> Belief | None:

@@ -18,6 +18,8 @@ from raybo.space import Choice
 from raybo.space.constraints import Metric, bounds
 from raybo.space.parameters import Array
 
+_UNDERFLOWED = 1e-150
+"""A warp divides by differences of values, and those of smaller ones would overflow."""
 _BROKEN_START = 10
 _BROKEN_TASK = 3
 _FAILURE_NOISE = 0.25
@@ -93,7 +95,8 @@ def observations(layout: Layout, record: Record) -> Iterator[Observation]:
 
 def scores(problem: Problem, seen: Sequence[Observation]) -> Array:
     """The told values, where more is better."""
-    return problem.sign * np.array([o.result.value for o in seen])
+    told = np.array([o.result.value for o in seen])
+    return problem.sign * np.where(np.abs(told) < _UNDERFLOWED, 0.0, told)
 
 
 def warp_for(layout: Layout, told: Array) -> Warp:

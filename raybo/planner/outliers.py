@@ -1,7 +1,7 @@
 """Finding values that the others contradict, such as those of a corrupted run."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -26,9 +26,11 @@ _MOST = 0.15
 """If a larger share is wild, the model is at fault and not the values."""
 _ENOUGH = 10
 _TRIMMED = 0.05
-_CHANCES = 3
-"""A wild record is trusted once so many later trials have ended, and none was beside it."""
-NEAR = 0.01
+_CHANCES = 2
+"""A wild record is trusted once so many checks of it have failed."""
+_FEW = 32
+BESIDE = 1e-4
+"""In the cube: as good as a repeat, yet another configuration."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,6 @@ class Doubts:
     too_bad: frozenset[int] = frozenset()
     unchecked: tuple[int, ...] = ()
     """Of the too good: records that no trial beside them has confirmed or refuted."""
-    since: Mapping[int, int] = field(default_factory=dict)
-    """How many trials there were when each such record was first noticed."""
 
 
 def may_doubt(layout: Layout, seen: Sequence[Observation]) -> bool:
@@ -80,35 +80,33 @@ def surprises(
 
 
 def judge(
-    layout: Layout,
-    records: Sequence[Record],
-    seen: Sequence[Observation],
-    sides: Array,
-    before: Doubts,
+    layout: Layout, seen: Sequence[Observation], failed: Sequence[Record], sides: Array
 ) -> Doubts:
-    """A wild value is doubted unless its nearest neighbour agrees, as on a cliff or a needle.
+    """A wild value is doubted if the nearest trial like it disagrees, unlike on a cliff.
 
-    A wild record may be what the study is looking for, so only a trial beside it can refute it.
+    A wild record may be what the study is looking for, so only a trial right beside it refutes it.
     """
-    doubted: dict[float, set[int]] = {1: set(), -1: set()}
-    unchecked, since = [], dict(before.since)
-    told = scores(layout.problem, seen)
-    points = layout.space.encode([o.values for o in seen] if sides.any() else [])
+    space, doubted, unchecked = layout.space, set(), []
+    told, smooth = scores(layout.problem, seen), space.ordered(continuous=True)
+    points = space.encode([o.values for o in seen] if sides.any() else [])
+    crashes = space.encode([record.values for record in failed] if sides.any() else [])
+    coarse = np.array([p.size <= _FEW for p in space.parameters.values() for _ in range(p.width)])
     for index in np.flatnonzero(sides).tolist():
-        trial, away = seen[index].run, np.linalg.norm(points - points[index], axis=1)
+        trial, point = seen[index].run, points[index]
+        slides = (smooth * space.movable(point)).any()
+        # One combination of options can be special, so only the same one is a witness.
+        alike = (points == point)[:, coarse if slides else slice(None)].all(1)
+        away = np.where(alike, np.linalg.norm(points - point, axis=1), np.inf)
         away[index] = np.inf
-        if sides[away.argmin()] == sides[index]:
-            continue
-        if told[index] > told[sides == 0].max() and away.min() > NEAR:
-            later = records[since.setdefault(trial, len(records)) :]
-            ended = sum(record.state in ("completed", "failed") for record in later)
-            slides = layout.space.ordered(continuous=True) * layout.space.movable(points[index])
-            if ended >= _CHANCES or not slides.any():
-                continue
-            unchecked.append(trial)
-        doubted[sides[index]].add(trial)
-    trusted = frozenset(o.run for o in seen) - doubted[1] - doubted[-1]
-    return Doubts(trusted, frozenset(doubted[1]), frozenset(doubted[-1]), tuple(unchecked), since)
+        witness = int(away.argmin())
+        if told[index] > told[sides == 0].max() and away[witness] > BESIDE:
+            if slides and (np.linalg.norm(crashes - point, axis=1) <= BESIDE).sum() < _CHANCES:
+                unchecked.append(trial)
+                doubted.add(index)
+        elif away[witness] < np.inf and sides[witness] != sides[index]:
+            doubted.add(index)
+    good, bad = (frozenset(seen[i].run for i in doubted if sides[i] == side) for side in (1, -1))
+    return Doubts(frozenset(o.run for o in seen) - good - bad, good, bad, tuple(unchecked))
 
 
 def is_wild(posterior: Posterior, rows: Tensor, values: Tensor) -> Mask:

@@ -241,7 +241,9 @@ class Outlook:
     def target(self) -> Target:
         """Any configuration at the real task."""
         tail, posterior = self.tail, self.posterior
-        near = self.scatter(self.peak[None], 24, self.grain, 0.1)
+        # One result among many moves the peak very little, and only so near a rival can show that.
+        count, least = (24, self.grain) if self.layout.width else (48, self.grain / 20)
+        near = self.scatter(self.peak[None], count, least, 0.1)
         rivals = torch.cat([self.peak[None], self._ranked[:24], self.tried[:8], near])
         rivals = rivals[self.predict(rivals) > -_DEMOTION / 2] if self.belief.success else rivals
         running = self.pending[:, : self.space.width]

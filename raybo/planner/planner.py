@@ -64,7 +64,7 @@ class Planner:
                     break
                 jobs.append(job)
                 ahead = ahead.assume(job)
-            if outlook and 1 < count <= MOST_JOINT and improves_jointly(self.problem):
+            if outlook and count > 1 and len(jobs) <= MOST_JOINT and improves_jointly(self.problem):
                 return improve_jointly(outlook.after(history), costs, jobs)
         return jobs
 

@@ -8,7 +8,7 @@ from raybo.acquisition.search import snap
 from raybo.model.isolation import array, tensor
 from raybo.planner.costs import Costs
 from raybo.planner.history import History, Proposal
-from raybo.planner.outliers import NEAR
+from raybo.planner.outliers import BESIDE
 from raybo.planner.outlook import Outlook
 from raybo.planner.points import Point, PointSearch
 from raybo.planner.repeats import Repeats
@@ -40,13 +40,14 @@ def due_check(outlook: Outlook, costs: Costs, repeats: Repeats, beside: int = 0)
 def _probe(outlook: Outlook, costs: Costs, repeats: Repeats) -> Proposal | None:
     """A trial just beside a wild record, which will confirm or refute it."""
     history, space = outlook.history, outlook.space
-    if any(job.reason == "check" for job in history.pending):
-        return None
+    running = outlook.pending[:, : space.width]
     for trial in outlook.belief.unchecked:
         point = tensor(space.encode([history.records[trial].values]))
+        if ((running - point).norm(dim=1) <= BESIDE).any():
+            continue
         slides = space.ordered(continuous=True) * space.movable(array(point))
         way = tensor(outlook.rng.standard_normal(point.shape) * slides)
-        step = way * 0.8 * NEAR / way.norm().clamp_min(1e-12)
+        step = way * (BESIDE / 2) / way.norm().clamp_min(1e-12)
         for beside in snap(space, torch.cat([point + step, point - step]), point):
             values = outlook.values(beside)
             if repeats.is_new(values):

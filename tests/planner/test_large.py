@@ -100,6 +100,16 @@ def test_the_leaders_of_a_large_study_are_exact(small):
     assert belief.warp.inverse(means.numpy()) == pytest.approx(told, abs=1e-4)
 
 
+def test_the_best_feasible_trial_is_followed_however_many_infeasible_ones_beat_it(small):
+    problem = Problem(space=cube(2), constraints=[raybo.Metric("size", at_most=0.05)])
+    records = [
+        replace(r, results={1: Result(-r.values["x0"], metrics={"size": r.values["x0"]})})
+        for r in noisy_bowl(400)
+    ]
+    best = max((r for r in records if r.values["x0"] <= 0.05), key=lambda r: r.values["x0"])
+    assert best.id in Modeller(Layout(problem)).belief(records).focus
+
+
 def test_new_results_are_appended_until_a_new_summary_is_due(small):
     records, modeller = noisy_bowl(300), Modeller(Layout(Problem(space=cube(2))))
     sizes = [len(modeller.belief(records[:count]).posterior.rows) for count in range(200, 216)]

@@ -57,7 +57,38 @@ def test_checks_that_keep_failing_are_given_up():
     for _ in range(5):
         reasons.append((job := study.ask()).reason)
         study.fail(job)
-    assert reasons.count("check") == 3
+    assert reasons.count("check") == 2
+
+
+def test_every_wild_record_in_a_batch_gets_its_check():
+    study = studied(bowl)
+    study.add({"x0": 0.8, "x1": 0.15}, -5.0)
+    study.add({"x0": 0.9, "x1": 0.95}, -6.0)
+    jobs = study.ask_batch(4)
+    assert [job.reason for job in jobs].count("check") == 2
+    for job in jobs:
+        study.tell(job, bowl(job.config))
+    assert bowl(study.recommend().config) < 1e-3
+
+
+@pytest.mark.parametrize("wild", [100.0, -100.0])
+@pytest.mark.parametrize("extra", [{}, {"idle": raybo.Float(0, 1)}], ids=["finite", "mixed"])
+def test_one_special_combination_is_believed(wild, extra):
+    study = raybo.Study({"a": raybo.Int(0, 6), "b": raybo.Int(0, 6), **extra}, seed=0)
+    for a, b in np.ndindex(7, 7):
+        value = wild if (a, b) == (3, 4) else (a - 3) ** 2 + (b - 4) ** 2
+        study.add({"a": a, "b": b} | dict.fromkeys(extra, (a * 7 + b) % 5 / 4), value)
+    pick = study.recommend().config
+    study.ask()
+    doubts = memory(study).doubts
+    assert doubts.trusted.union(doubts.unchecked) == set(range(49))
+    assert wild > 0 or (pick["a"], pick["b"]) == (3, 4)
+
+
+def test_values_that_underflow_are_ties():
+    study = studied(lambda c: 1.0 if c["x0"] > 0.8 else math.exp(-700 - 40 * c["x1"]), max_trials=3)
+    assert len(run(study, lambda config: 0.0)) == 3
+    assert study.recommend().config["x0"] < 0.8
 
 
 def test_a_cliff_is_not_taken_for_outliers():
