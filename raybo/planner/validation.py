@@ -111,7 +111,7 @@ def _check_model(problem: "Problem") -> None:
     check_one_of("mean", problem.mean, ("constant", "linear", "quadratic"))
     check_one_of("fit", problem.fit, ("map", "mle", "mcmc"))
     if problem.fit == "mcmc" and not find_spec("emcee"):
-        raise ImportError("fit: 'mcmc' needs emcee; install it, or raybo's extra 'mcmc'")
+        raise ImportError("fit: 'mcmc' needs emcee; run pip install \".[mcmc]\" in raybo's folder")
     if not (isinstance(problem.device, str) and _DEVICE.fullmatch(problem.device)):
         raise ValueError(f"device: expected 'cpu', 'cuda' or 'cuda:N', got {problem.device!r}")
     known = problem.known_noise
