@@ -31,7 +31,7 @@ test-slow: install ## Run the fault, cluster and browser tests
 	$(BIN)/pytest -m slow $(ARGS)
 
 check-install: ## Install a wheel and a git URL in new environments, and run each
-	$(PYTHON) tools/check_install.py $(ARGS)
+	$(PYTHON) tests/check_install.py $(ARGS)
 
 lint: install ## Check style and types
 	$(BIN)/ruff check .

@@ -2,7 +2,7 @@
 
 Some rows Z are kept, with their exact likelihood. Each other row r is taken as a noisy reading of
 f(Z): `y_r = a_r · f(Z) + e`, where `a_r` interpolates and the variance of e is the noise plus what
-Z leaves unexplained (FITC: Snelson and Ghahramani 2006). All these readings multiply into one
+Z leaves unexplained (the FITC approximation). All these readings multiply into one
 Gaussian over f(Z), which is an ordinary observation of Z with correlated noise. So the result is an
 ordinary `Posterior`, and a repeat of a kept row is still counted in full.
 """

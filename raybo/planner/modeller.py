@@ -143,8 +143,8 @@ class Modeller:
         warp = self._warp(scores(problem, seen), data, count, memory)
         counts = None
         if problem.constraints or problem.real:
-            fit = {r.id for r in evidence.worked if problem.is_feasible([r]) is not False}
-            counts = np.array([o.run in fit and problem.is_true(o.values) for o in seen])
+            feasible = {r.id for r in evidence.worked if problem.is_feasible([r]) is not False}
+            counts = np.array([o.run in feasible and problem.is_true(o.values) for o in seen])
         posterior, kept = self._condition(self._objective, data(warp), count, memory, counts)
         belief = Belief(posterior, warp, success, limits, len(seen), None, memory.doubts.unchecked)
         belief, memory.summary = replace(belief, cliff=evidence.diverged), None
@@ -168,11 +168,8 @@ class Modeller:
         else:
             now = outliers.Doubts()
         doubted, memory.doubts = now.too_good | now.too_bad, now
-        if (
-            not doubted.isdisjoint(before.trusted)
-            or not before.too_good | before.too_bad <= doubted
-        ):
-            memory.expire(model)
+        if doubted & before.trusted or (before.too_good | before.too_bad) - doubted:
+            memory.expire(model)  # it was fitted to other values
         return [observation for observation in seen if observation.run not in doubted]
 
     def _warp(self, told: Array, data: Callable[[Warp], Data], count: int, memory: _Memory) -> Warp:

@@ -48,7 +48,7 @@ class Study(Outputs):
         truth: The source that is to be optimised.
         constraints: `Linear`, `Simplex` and `Metric` bounds, and functions of a configuration
             that say whether it is allowed.
-        kernel: "matern52" by default, "matern32", "matern12", "rbf", or a GPyTorch kernel.
+        kernel: "matern52", "matern32", "matern12", "rbf" or a GPyTorch kernel; see docs/model.md.
         mean: The model's trend: "constant", "linear" or "quadratic".
         fit: How its hyperparameters are found: "map", "mle" or "mcmc".
         noise: The values' standard deviation, which may be 0. By default it is learned, and with

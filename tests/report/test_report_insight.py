@@ -6,9 +6,9 @@ from scipy.stats import norm
 from raybo.model.isolation import isolated, tensor
 from raybo.model.posterior import Posterior
 from raybo.planner import focus
-from raybo.planner.insight_calibration import left_out, trial_groups
-from raybo.planner.insight_gain import play
-from raybo.planner.insight_importance import sobol_indices
+from raybo.planner.insight.calibration import left_out, trial_groups
+from raybo.planner.insight.gain import play
+from raybo.planner.insight.importance import sobol_indices
 from raybo.planner.layout import Layout
 from raybo.planner.modeller import Modeller
 from raybo.planner.observations import observations, training_data

@@ -8,7 +8,7 @@ import numpy as np
 
 from raybo.acquisition.candidates import join
 from raybo.model.isolation import array, tensor
-from raybo.planner.insight_bands import Band, band_at
+from raybo.planner.insight.bands import Band, band_at
 from raybo.planner.outlook import Outlook
 from raybo.space import Choice, Values
 from raybo.space.parameters import Array, Mask

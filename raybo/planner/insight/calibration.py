@@ -10,7 +10,7 @@ from torch import Tensor
 from raybo.model.isolation import tensor
 from raybo.model.posterior import Posterior
 from raybo.planner.history import Record
-from raybo.planner.insight_bands import WIDTH, Band, band, unwarped
+from raybo.planner.insight.bands import WIDTH, Band, band, unwarped
 from raybo.planner.layout import Layout
 from raybo.planner.modeller import Modeller
 from raybo.planner.observations import observations

@@ -11,11 +11,11 @@ from raybo.acquisition.candidates import join
 from raybo.model.isolation import isolated, tensor
 from raybo.planner.belief import Belief
 from raybo.planner.history import History, Record
-from raybo.planner.insight_bands import Band, band_at
-from raybo.planner.insight_calibration import Calibration, calibration
-from raybo.planner.insight_gain import gain
-from raybo.planner.insight_importance import Importance, importance
-from raybo.planner.insight_slices import Slice, slice_along
+from raybo.planner.insight.bands import Band, band_at
+from raybo.planner.insight.calibration import Calibration, calibration
+from raybo.planner.insight.gain import gain
+from raybo.planner.insight.importance import Importance, importance
+from raybo.planner.insight.slices import Slice, slice_along
 from raybo.planner.misleading import early_steps_mislead, endings, without_steps
 from raybo.planner.outlook import Outlook
 from raybo.planner.planner import Planner
