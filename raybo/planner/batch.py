@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from raybo.acquisition.candidates import join
+from raybo.acquisition.candidates import Candidates, Target
 from raybo.acquisition.greedy import GreedyKG
 from raybo.model.isolation import array, tensor
 from raybo.planner.catalogue import RULES
@@ -22,38 +22,49 @@ MOST_JOINT = 16
 """A larger batch is left as it was chosen: moving it as a whole gains little, and costs much."""
 _CHOICES = 4
 """Further candidates for each job."""
+_CROWD, _ASIDE = 64, 4
+"""With so many running, one job in so many seeks the peak of a region that is not the best.
+
+A model that was fitted to one basin can be wrongly sure of another, and a crowd can afford to look.
+"""
+_IN_REGION, _RIVALS = 128, 48
 
 
 def propose_points(outlook: Outlook, costs: Costs, count: int) -> list[Proposal]:
     """Up to `count` jobs from one screening, each with the most KG given those before it."""
-    problem, history = outlook.problem, outlook.history
+    history = outlook.history
     count = int(min(count, history.trials_left))
-    repeats = Repeats(problem, history, outlook.belief.posterior.noise)
+    repeats = Repeats(outlook.problem, history, outlook.belief.posterior.noise)
     jobs: list[Proposal] = []
-    while len(jobs) < count and (
-        check := due_check(outlook, costs, repeats, count - len(jobs) - 1)
-    ):
+    while (left := count - len(jobs)) and (check := due_check(outlook, costs, repeats, left - 1)):
         jobs.append(check)
         repeats.take(check.values)
         outlook = outlook.after(history := history.assume(check))
     search = PointSearch(outlook, costs)
-    near = outlook.scatter(outlook.tried[:5], _CHOICES * count, outlook.grain, 0.3)
-    far = outlook.uniform(_CHOICES * count)
     acquisition, found, _ = search.ranked()
-    found += search.at(torch.cat([near, far]))
-    weights = array(outlook.log_weight(acquisition, found)) - np.log(search.prices(found))
-    rows = join(found.points[:, 0], outlook.tail)
-    greedy = GreedyKG(outlook.emboldened, outlook.target, rows, weights)
     limits = replace(history, records=(), pending=(), reasons=())
-    for index in greedy.best():
-        if len(jobs) == count or limits.budget_left <= 0:
-            break
-        point = Point(outlook.values(found.points[index, 0]))
-        if job := whole_job(point, problem.rule, costs, repeats, limits):
-            jobs.append(job)
-            repeats.take(job.values)
-            greedy.take(index)
-            limits = limits.assume(job)
+
+    def fill(found: Candidates, target: Target, size: int) -> None:
+        nonlocal limits
+        weights = array(outlook.log_weight(acquisition, found)) - np.log(search.prices(found))
+        greedy = GreedyKG(outlook.emboldened, target, found.points[:, 0], weights)
+        for index in greedy.best():
+            if len(jobs) >= size or limits.budget_left <= 0:
+                return
+            point = Point(outlook.values(found.points[index, 0]))
+            if job := whole_job(point, outlook.problem.rule, costs, repeats, limits):
+                jobs.append(job)
+                repeats.take(job.values)
+                greedy.take(index)
+                limits = limits.assume(job)
+
+    if len(history.pending) >= _CROWD and len(outlook.regions) > 1:
+        centre = outlook.regions[outlook.rng.integers(1, len(outlook.regions)), None]
+        near = outlook.by_promise(outlook.scatter(centre, _IN_REGION, 0.02, 0.15))
+        fill(search.at(near), Target(near[:1], near[1:_RIVALS]), len(jobs) + count // _ASIDE)
+    near = outlook.scatter(outlook.leaders, _CHOICES * count, outlook.grain, 0.3)
+    far = outlook.uniform(_CHOICES * count)
+    fill(found + search.at(torch.cat([near, far])), outlook.target, count)
     return jobs
 
 

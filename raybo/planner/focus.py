@@ -20,6 +20,9 @@ from raybo.space.parameters import Array, Mask
 
 EXACT_ROWS = 400
 _LEADING_SHARE = 0.6
+_SURVEYED, _REGIONS, _FITTED_REGIONS = 4096, 32, 8
+_APART = 0.15
+"""In the cube, for each √d."""
 
 
 def capacity(layout: Layout) -> int:
@@ -37,9 +40,11 @@ def kept(layout: Layout, prior: Prior, data: Data, counts: Mask | None = None) -
 
 
 def _leading(layout: Layout, data: Data, counts: Mask | None) -> Tensor:
-    """The best and the latest; with steps, also those that are best for their age."""
+    """The best, overall and in each region, and the latest; with steps, the best for their age."""
     rows, values = array(data.rows), array(data.values[: data.real])
     orders = [np.argsort(-values, kind="stable"), np.arange(len(values))[::-1]]
+    top = orders[0][:_SURVEYED]
+    orders.append(top[_apart(rows[top, : layout.space.width], len(layout.space), _REGIONS)])
     if counts is not None:
         orders.append(orders[0][counts[orders[0]]])
     if layout.stepped and rows.shape[1] > layout.space.width + layout.run.start:
@@ -55,17 +60,19 @@ def _leading(layout: Layout, data: Data, counts: Mask | None) -> Tensor:
 
 
 def for_fitting(layout: Layout, data: Data) -> Tensor:
-    """The earliest, which are spread out; the nearest to the best; and some from all over.
+    """The nearest to each region's best; the earliest, which are spread out; and some at random.
 
     Never by their values: the best measured ones are the lucky ones, and would hide the noise.
     """
     if len(data) <= capacity(layout):
         return torch.arange(len(data))
     points = array(data.rows[:, : layout.space.width])
-    best = points[int(data.values[: data.real].argmax())]
+    top = points[np.argsort(-array(data.values[: data.real]), kind="stable")[:_SURVEYED]]
+    leaders = top[_apart(top, len(layout.space), _FITTED_REGIONS)]
+    nearest = [np.argsort(np.square(points - at).sum(1), kind="stable") for at in leaders]
     orders = [
-        np.arange(len(points)),
-        np.argsort(np.square(points - best).sum(1), kind="stable"),
+        np.column_stack(nearest).ravel(),
+        np.column_stack([np.arange(len(points)), nearest[0]]).ravel(),
         np.argsort(np.random.default_rng(0).random(len(points))),  # the same as the study grows
     ]
     return _interleaved(points, orders, capacity(layout))
@@ -86,3 +93,13 @@ def _interleaved(points: Array, orders: Sequence[NDArray[np.intp]], count: float
     )
     ranks = np.maximum(places[configs], nth // 2)
     return torch.as_tensor(np.sort(np.argsort(ranks, kind="stable")[: int(count)]))
+
+
+def _apart(points: Array, dimensions: int, count: int) -> list[int]:
+    """Of points [n, W] with the best first, up to `count` that each lead a region of their own."""
+    chosen: list[int] = []
+    free = np.ones(len(points), dtype=bool)
+    while free.any() and len(chosen) < count:
+        chosen.append(index := int(free.argmax()))
+        free &= np.square(points - points[index]).sum(1) > _APART**2 * dimensions
+    return chosen

@@ -103,7 +103,7 @@ class Modeller:
         """None before any result.
 
         Unless `planning`, later beliefs are as if it wasn't asked. And as no check can then be
-        run, a wild record is trusted.
+        run, a wildly good value is trusted.
         """
         if records != self._last[0]:
             memory = self._memory.copy()

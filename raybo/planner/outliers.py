@@ -27,7 +27,7 @@ _MOST = 0.15
 _ENOUGH = 10
 _TRIMMED = 0.05
 _CHANCES = 2
-"""A wild record is trusted once so many checks of it have failed."""
+"""A wildly good value is trusted once so many checks of it have failed."""
 _FEW = 32
 BESIDE = 1e-4
 """In the cube: as good as a repeat, yet another configuration."""
@@ -41,7 +41,7 @@ class Doubts:
     too_good: frozenset[int] = frozenset()
     too_bad: frozenset[int] = frozenset()
     unchecked: tuple[int, ...] = ()
-    """Of the too good: records that no trial beside them has confirmed or refuted."""
+    """Of the too good: those that no trial beside them has confirmed or refuted."""
 
 
 def may_doubt(layout: Layout, seen: Sequence[Observation]) -> bool:
@@ -84,10 +84,10 @@ def judge(
 ) -> Doubts:
     """A wild value is doubted if the nearest trial like it disagrees, unlike on a cliff.
 
-    A wild record may be what the study is looking for, so only a trial right beside it refutes it.
+    A good one may be what the study is looking for, so only a trial right beside it refutes it.
     """
     space, doubted, unchecked = layout.space, set(), []
-    told, smooth = scores(layout.problem, seen), space.ordered(continuous=True)
+    smooth = space.ordered(continuous=True)
     points = space.encode([o.values for o in seen] if sides.any() else [])
     crashes = space.encode([record.values for record in failed] if sides.any() else [])
     coarse = np.array([p.size <= _FEW for p in space.parameters.values() for _ in range(p.width)])
@@ -99,7 +99,7 @@ def judge(
         away = np.where(alike, np.linalg.norm(points - point, axis=1), np.inf)
         away[index] = np.inf
         witness = int(away.argmin())
-        if told[index] > told[sides == 0].max() and away[witness] > BESIDE:
+        if sides[index] > 0 and away[witness] > BESIDE:
             if slides and (np.linalg.norm(crashes - point, axis=1) <= BESIDE).sum() < _CHANCES:
                 unchecked.append(trial)
                 doubted.add(index)

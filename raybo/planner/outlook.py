@@ -22,6 +22,7 @@ from raybo.space.parameters import Array
 
 _FANTASIES = 8
 _PEAK_STARTS = 4
+_REGIONS, _UNLIKE = 4, 0.3
 _RUNNING_RIVALS = 32
 _GRAIN, _NEARBY = 0.003, 0.1
 _BOLDNESS, _BOLD_UNTIL = 1.5, 0.25
@@ -55,7 +56,7 @@ class Outlook:
         """With other jobs pending. What doesn't depend on them is kept."""
         later = Outlook(self.layout, self.belief, history, self.rng)
         vars(later).update(
-            {k: v for k, v in vars(self).items() if k in ("tried", "peak", "_ranked")}
+            {k: v for k, v in vars(self).items() if k in ("tried", "peak", "_ranked", "regions")}
         )
         return later
 
@@ -117,6 +118,23 @@ class Outlook:
         points = points[self.space.contains(points)]
         return self.by_promise(tensor(points if len(points) else self.problem.witnesses))
 
+    @cached_property
+    def regions(self) -> Tensor:
+        """The best tried configuration, and then the best that are unlike all before them."""
+        rows, chosen = join(self.tried, self.tail), []
+        free = torch.ones(len(rows), dtype=torch.bool)
+        while free.any() and len(chosen) < _REGIONS:
+            chosen.append(index := int(free.int().argmax()))
+            likeness = self.belief.posterior.likeness(rows, rows[index, None])[:, 0]
+            free &= likeness < _UNLIKE * likeness[index]
+            free[index] = False
+        return self.tried[chosen]
+
+    @cached_property
+    def leaders(self) -> Tensor:
+        """The best tried; in a plain study also the best of other regions, which may hide more."""
+        return self.tried[:5] if self.layout.width else torch.cat([self.tried[:5], self.regions])
+
     def scatter(self, centres: Tensor, count: int, least: float, most: float) -> Tensor:
         """`jitter` around `count` of the centres, drawn at random."""
         return self.jitter(centres[self.rng.integers(len(centres), size=count)], least, most)
@@ -146,7 +164,7 @@ class Outlook:
         if self.space.size <= count:
             return tensor(self.space.encode(self.space.everything()))
         least = 0.05 if self.layout.stepped else 0.02
-        near = self.scatter(self.tried[:5], count // 2, least, 0.3)
+        near = self.scatter(self.leaders, count // 2, least, 0.3)
         return torch.cat([near, self.uniform(count // 2)])
 
     @cached_property

@@ -38,7 +38,7 @@ def due_check(outlook: Outlook, costs: Costs, repeats: Repeats, beside: int = 0)
 
 
 def _probe(outlook: Outlook, costs: Costs, repeats: Repeats) -> Proposal | None:
-    """A trial just beside a wild record, which will confirm or refute it."""
+    """A trial just beside a wildly good one, which will confirm or refute it."""
     history, space = outlook.history, outlook.space
     running = outlook.pending[:, : space.width]
     for trial in outlook.belief.unchecked:

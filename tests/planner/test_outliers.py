@@ -85,6 +85,21 @@ def test_one_special_combination_is_believed(wild, extra):
     assert wild > 0 or (pick["a"], pick["b"]) == (3, 4)
 
 
+def test_a_runner_up_in_another_region_is_checked_and_then_searched_around():
+    def two_basins(config):
+        x = np.array(list(config.values()))
+        return -np.exp(-np.square(x - 0.3).sum() / 0.1) - 1.3 * np.exp(
+            -np.square(x - 0.8).sum() / 0.02
+        )
+
+    study, rng = raybo.Study(cube(4), max_trials=25, seed=0), np.random.default_rng(0)
+    points = [*rng.random((40, 4)), *rng.normal(0.3, 0.05, (40, 4)), np.full(4, 0.76)]
+    for point in points:
+        study.add(config := dict(zip(cube(4), point, strict=True)), two_basins(config))
+    run(study, two_basins)
+    assert study.best.value < -1.2
+
+
 def test_values_that_underflow_are_ties():
     study = studied(lambda c: 1.0 if c["x0"] > 0.8 else math.exp(-700 - 40 * c["x1"]), max_trials=3)
     assert len(run(study, lambda config: 0.0)) == 3
