@@ -83,6 +83,7 @@ def tell(_: argparse.Namespace) -> None:
 
 
 def _stream(config: dict[str, Any], trial: raybo.RunningTrial) -> None:
+    trial.checkpoint  # noqa: B018  (nothing to load, but raybo warns if it isn't read)
     for step in trial.steps():
         trial.report(config["x"] + 1 / (1 + step), metrics={"at": time.time()})
     with trial.new_checkpoint():
@@ -97,8 +98,8 @@ def actor(args: argparse.Namespace) -> None:
         result = raybo.minimize(
             _stream,
             {"x": raybo.Float(0, 1)},
-            max_steps=20_000,
-            budget=40_000,
+            max_steps=args.steps,
+            budget=args.results,
             workers=args.workers,
             storage=folder,
             seed=0,
@@ -141,6 +142,8 @@ def main() -> None:
     parser.add_argument("part", choices=parts)
     parser.add_argument("--rounds", type=positive, default=100)
     parser.add_argument("--workers", type=positive, default=8)
+    parser.add_argument("--steps", type=positive, default=1000, help="of a trial, for `actor`")
+    parser.add_argument("--results", type=positive, default=30_000)
     parser.add_argument("--asks", type=positive, default=5000)
     args = parser.parse_args()
     parts[args.part](args)

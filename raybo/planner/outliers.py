@@ -86,27 +86,30 @@ def judge(
 
     A good one may be what the study is looking for, so only a trial right beside it refutes it.
     """
-    space, doubted, unchecked = layout.space, set(), []
+    space, unchecked = layout.space, []
     smooth = space.ordered(continuous=True)
     points = space.encode([o.values for o in seen] if sides.any() else [])
     crashes = space.encode([record.values for record in failed] if sides.any() else [])
     coarse = np.array([p.size <= _FEW for p in space.parameters.values() for _ in range(p.width)])
+    witnesses: dict[int, int] = {}
     for index in np.flatnonzero(sides).tolist():
-        trial, point = seen[index].run, points[index]
+        point = points[index]
         slides = (smooth * space.movable(point)).any()
         # One combination of options can be special, so only the same one is a witness.
         alike = (points == point)[:, coarse if slides else slice(None)].all(1)
         away = np.where(alike, np.linalg.norm(points - point, axis=1), np.inf)
         away[index] = np.inf
-        witness = int(away.argmin())
-        if sides[index] > 0 and away[witness] > BESIDE:
+        if sides[index] > 0 and away.min() > BESIDE:
             if slides and (np.linalg.norm(crashes - point, axis=1) <= BESIDE).sum() < _CHANCES:
-                unchecked.append(trial)
-                doubted.add(index)
-        elif away[witness] < np.inf and sides[witness] != sides[index]:
-            doubted.add(index)
+                unchecked.append(index)
+        elif away.min() < np.inf:
+            witnesses[index] = int(away.argmin())
+    refuted = {index for index, witness in witnesses.items() if sides[witness] != sides[index]}
+    # A witness that is itself refuted is no support.
+    doubted = {*unchecked, *refuted, *(i for i, witness in witnesses.items() if witness in refuted)}
     good, bad = (frozenset(seen[i].run for i in doubted if sides[i] == side) for side in (1, -1))
-    return Doubts(frozenset(o.run for o in seen) - good - bad, good, bad, tuple(unchecked))
+    trusted = frozenset(o.run for o in seen) - good - bad
+    return Doubts(trusted, good, bad, tuple(seen[index].run for index in unchecked))
 
 
 def is_wild(posterior: Posterior, rows: Tensor, values: Tensor) -> Mask:
