@@ -2,7 +2,6 @@
 
 steps   a suggestion after so many streamed steps, beside one after 1,000 observations
 tell    a stored `tell`, by the size of the study
-actor   results a second that Ray workers report through the study actor
 memory  resident memory over many asks, beside that of the same study without a model
 """
 
@@ -82,38 +81,6 @@ def tell(_: argparse.Namespace) -> None:
     print_table("One tell, synced to disk", ["trials", "ms"], rows)
 
 
-def _stream(config: dict[str, Any], trial: raybo.RunningTrial) -> None:
-    trial.checkpoint  # noqa: B018  (nothing to load, but raybo warns if it isn't read)
-    for step in trial.steps():
-        trial.report(config["x"] + 1 / (1 + step), metrics={"at": time.time()})
-    with trial.new_checkpoint():
-        pass
-
-
-def actor(args: argparse.Namespace) -> None:
-    import ray
-
-    ray.init(address="local", num_cpus=args.workers, include_dashboard=False)
-    with tempfile.TemporaryDirectory() as folder:
-        result = raybo.minimize(
-            _stream,
-            {"x": raybo.Float(0, 1)},
-            max_steps=args.steps,
-            budget=args.results,
-            workers=args.workers,
-            storage=folder,
-            seed=0,
-            progress=False,
-        )
-    moments = np.sort([told["at"] for trial in result.trials for told in trial.metrics.values()])
-    # From a tenth to nine tenths of the results: workers start late, and end one by one.
-    ends = np.linspace(0.1 * len(moments), 0.9 * len(moments), 9).astype(int)
-    rates = np.diff(ends) / np.diff(moments[ends])
-    overall = (ends[-1] - ends[0]) / (moments[ends[-1]] - moments[ends[0]])
-    row = [args.workers, len(moments), f"{overall:.0f}", f"{rates.min():.0f} to {rates.max():.0f}"]
-    print_table("Through the actor", ["workers", "results", "a second", "in eighths"], [row])
-
-
 def _resident(asks: int, planned: bool) -> list[float]:
     study, rng, sizes = raybo_study(6, 0), np.random.default_rng(0), []
     for count in range(1, asks + 1):
@@ -138,12 +105,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parts = {part.__name__: part for part in (steps, tell, actor, memory)}
+    parts = {part.__name__: part for part in (steps, tell, memory)}
     parser.add_argument("part", choices=parts)
     parser.add_argument("--rounds", type=positive, default=100)
-    parser.add_argument("--workers", type=positive, default=8)
-    parser.add_argument("--steps", type=positive, default=1000, help="of a trial, for `actor`")
-    parser.add_argument("--results", type=positive, default=30_000)
     parser.add_argument("--asks", type=positive, default=5000)
     args = parser.parse_args()
     parts[args.part](args)

@@ -41,7 +41,7 @@ class Facts:
             self.spent, self.steps_redone = accounts.spent(problem, ledger), ledger.steps_redone
         with closing(Storage(None, image=engine.journal.image())) as copy:
             self.jobs = Jobs(event for event in copy.events() if event[0] <= last)
-        self.bests = Leaderboard(problem, None).bests(self.records)
+        self.bests = Leaderboard(problem).bests(self.records)
         self.best = self.bests.get(())
         self.states = Counter(record.state for record in self.records)
         self.peaks: dict[int, tuple[int, float]] = {}

@@ -51,7 +51,7 @@ def _marks(facts: Facts, repeats: list[Record]) -> Iterator[Mark]:
     problem, first = facts.problem, repeats[0]
     if len(repeats) > 1 or problem.environment:
         alone = [replace(record, id=index) for index, record in enumerate(repeats)]
-        for best in Leaderboard(problem, None).bests(alone).values():
+        for best in Leaderboard(problem).bests(alone).values():
             parts = (record for record in repeats if best.step in record.results or record.quit)
             done = max(place(facts, record.id, best.step) for record in parts)
             yield Mark(done, best.value, repeats[best.trial_id].id)

@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,10 @@ from filelock import FileLock
 
 from raybo.planner.history import Proposal, Result
 from raybo.planner.problem import Problem
-from raybo.runtime import files
+from raybo.runtime import files, shortcut
 from raybo.runtime.clock import Clock
 from raybo.runtime.dispatcher import Dispatcher
+from raybo.runtime.flusher import Flusher
 from raybo.runtime.messages import (
     Assignment,
     Checkpoint,
@@ -58,10 +60,12 @@ class StudyActor:
         self._clock = Clock(engine, deadline)
         self._records = {key: problem.sign * best.value for key, best in engine.bests().items()}
         self._handles: dict[int, Any] = {}
+        self._shortcuts: set[asyncio.Task[None]] = set()
         self._timers: dict[int, asyncio.TimerHandle] = {}
         self._warnings: dict[str, None] = {}
         self._warnings_sent = 0
-        self._flush_due = False
+        self._flusher = Flusher(engine.journal.flush)
+        self._flush_due: asyncio.Task[None] | None = None
         self._error: Exception | None = None
         self._news = asyncio.Event()
 
@@ -112,9 +116,15 @@ class StudyActor:
 
     # The workers' calls
 
-    async def join(self, worker: int, handle: Any) -> None:
+    async def join(self, worker: int, handle: Any, path: str | None = None) -> bool:
+        """Whether its reports will be taken from the socket at `path`."""
         self._handles[worker] = handle
         self._dispatcher.join(worker)
+        task = await shortcut.serve(path, partial(self.report, worker)) if path else None
+        if task is not None:
+            self._shortcuts.add(task)  # the event loop doesn't keep its tasks alive
+            task.add_done_callback(self._shortcuts.discard)
+        return task is not None
 
     async def next(self, worker: int, ending: Ending | None) -> Assignment | None:
         """End a call of the user's function and wait for the next; None tells the worker to go."""
@@ -126,7 +136,7 @@ class StudyActor:
                         self._tell(self._job(worker), ending.returned)
                     except (ValueError, TypeError) as refusal:
                         ending = replace(ending, error=f"{type(refusal).__name__}: {refusal}")
-                    self._flush_soon()
+                    self._flush_due = self._flush_due or asyncio.create_task(self._flush_soon())
                 self._dispatcher.let_go(seat, ending)
                 self._news.set()
                 if ending.error is not None:
@@ -148,13 +158,13 @@ class StudyActor:
     async def report(self, worker: int, report: Report) -> Verdict:
         job, problem = self._job(worker), self._engine.problem
         with self._answering(worker):
-            values = self._engine.record(job.trial_id).values
+            values = self._dispatcher.seats[worker].values
             try:
                 lower = as_lower(problem, values, report.at) is not None
                 self._tell(job, report)
             except (ValueError, TypeError) as refusal:
                 return Verdict(refusal=refusal)
-            await self._flush()
+            await self._flusher.wait()
         score = problem.sign * report.value
         counts = not lower and problem.is_true(values) and Result(score).usable
         context = problem.contexts.key(values)
@@ -185,21 +195,12 @@ class StudyActor:
         told: dict[str, Any] = {"step": report.step, "at": report.at, "seconds": report.seconds}
         self._engine.tell(job.id, report.value, sync=False, **told, **report.details)
 
-    def _flush(self) -> asyncio.Future[None]:
-        """Put committed results on the disk, off the event loop, so that workers share the wait."""
-        self._flush_due = False
-        return asyncio.get_running_loop().run_in_executor(None, self._engine.journal.flush)
-
-    def _flush_soon(self) -> None:
+    async def _flush_soon(self) -> None:
         """For results that nobody waits on: a flush stalls other writes, so they share one."""
-        if not self._flush_due:
-            self._flush_due = True
-            loop = asyncio.get_running_loop()
-            loop.call_later(FLUSH_WITHIN, lambda: self._flush().add_done_callback(self._check))
-
-    def _check(self, flushed: asyncio.Future[None]) -> None:
+        await asyncio.sleep(FLUSH_WITHIN)
+        self._flush_due = None
         with suppress(Exception), self._fatal():
-            flushed.result()
+            await self._flusher.wait()
 
     def _job(self, worker: int) -> Job:
         """Raises for a worker that was given up for lost, which tells it to go."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from raybo.runtime.clock import Clock
 from raybo.runtime.messages import Assignment, Ending
 from raybo.runtime.store import Store
+from raybo.space import Values
 from raybo.study.engine import Engine
 from raybo.study.lookahead import Lookahead
 from raybo.study.views import Job
@@ -25,6 +26,8 @@ class Seat:
 
     job: Job | None = None
     """The latest job of the call in progress."""
+    values: Values = field(default_factory=dict)
+    """Its trial's."""
     first: int = 0
     """The step that the call began from."""
     paused: bool = False
@@ -121,6 +124,7 @@ class Dispatcher:
                 self._fall_back(job)
                 continue
             seat.job, seat.first = job, job.start
+            seat.values = self._engine.record(job.trial_id).values
             self.trials[job.trial_id] = None
             return Assignment(job, self._engine.trial_seed(job.trial_id), checkpoint)
         return None

@@ -9,6 +9,7 @@ from ray.exceptions import RayError
 
 from raybo.runtime import files
 from raybo.runtime.messages import Assignment, Checkpoint, Ending, Report, StorageError, Verdict
+from raybo.runtime.shortcut import Shortcut
 from raybo.study.views import Job
 
 
@@ -26,6 +27,7 @@ class Link:
     def __init__(self, actor: Any, worker: int, root: Path, *, shared: bool) -> None:
         self.root = root
         self._actor, self._worker, self._shared = actor, worker, shared
+        self._shortcut: Shortcut | None = None
 
     def _call(self, method: str, *args: Any) -> Any:
         try:
@@ -34,7 +36,11 @@ class Link:
             raise Disconnected from error
 
     def join(self) -> None:
-        self._call("join", self._worker, ray.get_runtime_context().current_actor)
+        join = partial(self._call, "join", self._worker, ray.get_runtime_context().current_actor)
+        if self._shared:
+            self._shortcut = Shortcut.offer(join)
+        else:
+            join()
 
     def next(self, ending: Ending | None) -> Assignment | None:
         if not self._shared:
@@ -43,7 +49,12 @@ class Link:
         return self._call("next", self._worker, ending)
 
     def report(self, report: Report) -> Verdict:
-        return self._call("report", self._worker, report)
+        if self._shortcut is None:
+            return self._call("report", self._worker, report)
+        try:
+            return self._shortcut.call(report)
+        except ConnectionError as error:
+            raise Disconnected from error
 
     def extend(self, stop: int) -> bool:
         return self._call("extend", self._worker, stop)

@@ -29,14 +29,14 @@ class _Entry(NamedTuple):
 class Leaderboard:
     """The best in each context. Only configurations whose trials have changed are scored again."""
 
-    def __init__(self, problem: Problem, folder: Path | None) -> None:
-        self._problem, self._folder = problem, folder
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self._records: Sequence[Record] = ()
         self._trials: dict[tuple[Key, Key], set[int]] = defaultdict(set)
         self._entries: dict[Key, dict[Key, _Entry]] = defaultdict(dict)
         self._leaders: dict[Key, _Entry] = {}
 
-    def bests(self, records: Sequence[Record]) -> dict[Key, Best]:
+    def bests(self, records: Sequence[Record], folder: Path | None = None) -> dict[Key, Best]:
         problem = self._problem
         moved: dict[tuple[Key, Key], None] = {}
         for record in changed(self._records, records):
@@ -49,7 +49,7 @@ class Leaderboard:
             trials = [records[trial] for trial in sorted(self._trials[context, config])]
             self._enter(context, config, _score(problem, trials))
         # Made afresh, since a caller may change the configuration that it is given.
-        return {context: self._view(entry) for context, entry in self._leaders.items()}
+        return {context: self._view(entry, folder) for context, entry in self._leaders.items()}
 
     def _enter(self, context: Key, config: Key, entry: _Entry | None) -> None:
         entries, leader = self._entries[context], self._leaders.get(context)
@@ -63,8 +63,8 @@ class Leaderboard:
         elif not entries:
             self._leaders.pop(context, None)
 
-    def _view(self, entry: _Entry) -> Best:
-        problem, step, folder = self._problem, entry.step, self._folder
+    def _view(self, entry: _Entry, folder: Path | None) -> Best:
+        problem, step = self._problem, entry.step
         record = max(
             entry.trials, key=lambda r: (bool(r.checkpoints), problem.sign * r.results[step].value)
         )

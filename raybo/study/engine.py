@@ -42,7 +42,7 @@ class Engine:
         self.folder = folder
         self.journal = Journal(problem, folder, image)
         self._planning = threading.Lock()
-        self._leaderboard = Leaderboard(problem, folder)
+        self._leaderboard = Leaderboard(problem)
 
     @cached_property
     def _planner(self) -> Plans:
@@ -327,7 +327,7 @@ class Engine:
     def bests(self) -> dict[tuple[float, ...], Best]:
         """The best result in each context that has one, by its key; without contexts that is ()."""
         with self.journal.reading() as ledger:
-            return self._leaderboard.bests(tuple(ledger.records))
+            return self._leaderboard.bests(tuple(ledger.records), self.folder)
 
     def best_in(self, context: Mapping[str, Any]) -> Best | None:
         return self.bests().get(self.problem.contexts.key(self.problem.context_values(context)))

@@ -36,6 +36,7 @@ class Storage:
                 raise ValueError(f"storage: expected a folder, but {folder} is a file")
             folder.mkdir(parents=True, exist_ok=True)
         self._path = ":memory:" if folder is None else str(folder / DATABASE)
+        self._sync: bool | None = None
         self._db = sqlite3.connect(
             self._path if on_disk else ":memory:",
             timeout=_WAIT_SECONDS,
@@ -82,7 +83,9 @@ class Storage:
 
         Without `sync` it outlives the process, but a power cut only after the next synced write.
         """
-        self._db.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
+        if sync != self._sync:  # each call into SQLite gives the planner's thread a turn
+            self._db.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
+            self._sync = sync
         self._db.execute("BEGIN IMMEDIATE")
         try:
             yield

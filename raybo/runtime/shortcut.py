@@ -1,0 +1,73 @@
+"""Reports from workers on the actor's own node, over a Unix socket.
+
+A call through Ray costs some twenty times what the actor then does with it. The socket has a name
+only while it is being connected, in a folder that no other user can enter.
+"""
+
+import asyncio
+import pickle
+import socket
+import struct
+import threading
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack, closing, suppress
+from tempfile import TemporaryDirectory
+from typing import Any, Self
+
+from ray import cloudpickle
+
+_LENGTH = struct.Struct("!Q")
+
+
+def _framed(message: Any) -> bytes:
+    body = cloudpickle.dumps(message)
+    return _LENGTH.pack(len(body)) + body
+
+
+class Shortcut:
+    """The worker's end."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection, self._answers = connection, connection.makefile("rb")
+        self._lock = threading.Lock()
+
+    @classmethod
+    def offer(cls, connect: Callable[[str | None], bool]) -> Self | None:
+        """`connect` has the actor connect to a path, if there is one, and says whether it did."""
+        with ExitStack() as stack:
+            try:
+                path = f"{stack.enter_context(TemporaryDirectory(prefix='raybo-'))}/reports"
+                listener = stack.enter_context(socket.socket(socket.AF_UNIX))
+                listener.bind(path)
+                listener.listen()
+            except (OSError, AttributeError):  # the path is too long, or the system has none
+                connect(None)
+                return None
+            return cls(listener.accept()[0]) if connect(path) else None
+
+    def call(self, message: Any) -> Any:
+        """Raises ConnectionError if the actor has gone, or could not answer."""
+        request = _framed(message)
+        with self._lock:
+            try:
+                self._connection.sendall(request)
+                (length,) = _LENGTH.unpack(self._answers.read(_LENGTH.size))
+                return pickle.loads(self._answers.read(length))
+            except (OSError, ValueError, EOFError, struct.error, pickle.UnpicklingError) as error:
+                raise ConnectionError("the study actor did not answer") from error
+
+
+async def serve(path: str, answer: Callable[[Any], Awaitable[Any]]) -> asyncio.Task[None] | None:
+    """The actor's end: a task that answers until either side fails. None if it can't connect."""
+    try:
+        reader, writer = await asyncio.open_unix_connection(path)
+    except OSError:
+        return None
+
+    async def loop() -> None:
+        with closing(writer), suppress(Exception):  # the worker learns of it from the closing
+            while True:
+                (length,) = _LENGTH.unpack(await reader.readexactly(_LENGTH.size))
+                writer.write(_framed(await answer(pickle.loads(await reader.readexactly(length)))))
+
+    return asyncio.create_task(loop())
