@@ -17,6 +17,8 @@ PATIENCE = 0.025
 CROWD = 16
 """Among this many running jobs, one more result hardly changes a plan."""
 MOST_AT_ONCE = 256
+_HURRIED = 0.1
+"""Jobs that end during one plan."""
 
 
 @dataclass(frozen=True)
@@ -162,7 +164,8 @@ class Agenda:
         if load > 1:
             return 0  # the planner is the bottleneck: planning early would only plan blind
         # Thrice the jobs that end during one plan, since they end in bunches.
-        return max(min(math.ceil(3 * self.workers * load), self.workers), 1)
+        depth = math.ceil(3 * self.workers * load) + self.workers // CROWD
+        return max(min(depth, self.workers), 1)
 
     def _count(self, idle: int, queued: int) -> int:
         """One job a plan, unless that can't keep up and several cost little more."""
@@ -177,6 +180,8 @@ class Agenda:
         load = self._load()
         if load is None or load > 1 or self._dry_since is not None:
             return True  # in the last case, the queue holds all that the limits have left
+        if self.workers >= CROWD and self.workers * load > _HURRIED:
+            return False  # others would come free meanwhile, and find the queue being rebuilt
         waited = (self._now() - free_since) / max(fmean(self._job_seconds), 1e-9)
         return waited + load <= PATIENCE
 
