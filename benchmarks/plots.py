@@ -1,6 +1,6 @@
 """The benchmarks' figures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -67,6 +67,21 @@ def plot_regret_against_cost(results: Results, costs: Sequence[float], path: Pat
             axis.fill_between(costs, mean - error, mean + error, color=colour, alpha=0.15)
         axis.set(title=f"{problem}, batches of {batch}", xlabel="cost", ylabel="log10 regret")
         axis.legend(fontsize=7)
+    _save(figure, path)
+
+
+def plot_by_problem(
+    path: Path, xlabel: str, names: Sequence[str], tuners: Mapping[str, Sequence[Estimate]]
+) -> None:
+    """Each tuner's log regret on each problem, side by side."""
+    figure, (axis,) = _grid(1, 1, "Mean over seeds, with one standard error")
+    figure.set_size_inches(10, 3.6)
+    for index, (tuner, estimates) in enumerate(tuners.items()):
+        places = np.arange(len(names)) + 0.6 * ((index + 0.5) / len(tuners) - 0.5)
+        means, errors = np.array([(e.mean, e.error) for e in estimates]).T
+        axis.errorbar(places, means, errors, fmt="o", markersize=4, label=tuner)
+    axis.set(xticks=range(len(names)), xticklabels=names, xlabel=xlabel, ylabel="log10 regret")
+    axis.legend(fontsize=8)
     _save(figure, path)
 
 

@@ -82,7 +82,7 @@ def report(title: str, timings: dict[str, Timing]) -> None:
         ]
         for name, timing in timings.items()
     ]
-    header = ["tuner", "rounds", "mean (s)", "slowest (s)", f"mean over {first}'s", "peak RSS (GB)"]
+    header = ["tuner", "rounds", "mean (s)", "slowest (s)", f"over {first}", "peak RSS (GB)"]
     print_table(f"One suggestion {title}", header, rows)
 
 

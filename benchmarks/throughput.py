@@ -91,6 +91,7 @@ def from_workers(results: int, workers: int) -> list[float]:
     steps = FIRST_JOB * (results // workers)
     with tempfile.TemporaryDirectory() as folder:
         limits: dict[str, Any] = {"max_steps": steps, "budget": results, "workers": workers}
+        limits["initial_configs"] = [{"x": index / workers} for index in range(workers)]
         result = raybo.minimize(_train, SPACE, **limits, storage=folder, seed=0, progress=False)
     return [told["at"] for trial in result.trials for told in trial.metrics.values()]
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks.harness import Cell, Result, Results, collect, make_parser
 from benchmarks.names import choose_problems, choose_tuners, parse_tuner
+from benchmarks.plots import plot_by_problem
 from benchmarks.studies import quiet_optuna
 from benchmarks.summary import REGRET_FLOOR, estimate, log_regret, print_table
 from benchmarks.wider_problems import OUTLIER_SPREAD, TASKS, Config, Task
@@ -112,6 +113,11 @@ def main() -> None:
         pooled = problem.startswith("bbob") and not args.each
         groups.setdefault("bbob" if pooled else problem, []).append(problem)
     report(results, tuners, groups)
+    numbered = [problem for problem in problems if problem.startswith("bbob")]
+    means = {t: [estimate(results, "tried", t, [p], TRIALS) for p in numbered] for t in tuners}
+    if numbered:
+        names = [problem.removeprefix("bbob-") for problem in numbered]
+        plot_by_problem(args.out / "wider" / "bbob.png", "bbob function", names, means)
 
 
 if __name__ == "__main__":

@@ -121,7 +121,8 @@ class Outlook:
     @cached_property
     def regions(self) -> Tensor:
         """The best tried configuration, and then the best that are unlike all before them."""
-        rows, chosen = join(self.tried, self.tail), []
+        rows = join(self.tried, self.tail)
+        chosen: list[int] = []
         free = torch.ones(len(rows), dtype=torch.bool)
         while free.any() and len(chosen) < _REGIONS:
             chosen.append(index := int(free.int().argmax()))
