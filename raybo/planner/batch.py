@@ -23,7 +23,7 @@ MOST_JOINT = 16
 _CHOICES = 4
 """Further candidates for each job."""
 _CROWD, _ASIDE = 64, 4
-"""With so many running, one job in so many seeks the peak of a region that is not the best.
+"""With so many running, one job in so many is chosen from around a region that is not the best.
 
 A model that was fitted to one basin can be wrongly sure of another, and a crowd can afford to look.
 """
@@ -49,7 +49,7 @@ def propose_points(outlook: Outlook, costs: Costs, count: int) -> list[Proposal]
         weights = array(outlook.log_weight(acquisition, found)) - np.log(search.prices(found))
         greedy = GreedyKG(outlook.emboldened, target, found.points[:, 0], weights)
         for index in greedy.best():
-            if len(jobs) >= size or limits.budget_left <= 0:
+            if len(jobs) >= min(size, count) or limits.budget_left <= 0:
                 return
             point = Point(outlook.values(found.points[index, 0]))
             if job := whole_job(point, outlook.problem.rule, costs, repeats, limits):

@@ -42,6 +42,7 @@ def test_cnn_shows_the_test_accuracy_of_its_best_checkpoint(local_ray, run, tmp_
         assert accuracy(output) > 0.5
 
 
+@pytest.mark.slow
 def test_images_charges_an_epoch_by_its_share_and_ends_on_all_the_data(local_ray, run, tmp_path):
     output = run(images, "mlp mnist --epochs 2 --budget 5 --shrink 10 --workers 1")
     space = images.make_space("mlp", 10)

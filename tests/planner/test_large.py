@@ -13,6 +13,7 @@ from raybo.planner import focus
 from raybo.planner.history import Record, Result
 from raybo.planner.layout import Layout
 from raybo.planner.modeller import Modeller
+from raybo.planner.outlook import Outlook
 from raybo.planner.problem import Problem
 from tests.gps import Family, cube
 from tests.planning import bowl, bowl_slopes, curve, run
@@ -182,6 +183,23 @@ def test_a_large_batch_is_distinct_spread_and_chosen_by_the_model():
     assert len({tuple(job.config.values()) for job in jobs}) == len(jobs) == 300
     assert {job.reason for job in jobs} == {"kg", "recommendation"}
     assert 0.005 < np.median([bowl(job.config) for job in jobs]) < 0.12  # uniform gives 0.19
+
+
+def test_a_second_basin_is_a_region_that_a_crowd_draws_candidates_from():
+    def two_basins(points):
+        gaps = (np.square(points - centre).sum(1) for centre in (0.25, 0.75))
+        return -sum(depth * np.exp(-gap / 0.02) for depth, gap in zip((2, 1), gaps, strict=True))
+
+    study, points = raybo.Study(cube(2), seed=0), np.random.default_rng(0).random((150, 2))
+    for record in records_of(points, two_basins(points)):
+        study.add(record.values, record.results[1].value)
+    jobs = study.ask_batch(64) + study.ask_batch(20)
+    assert len({tuple(job.config.values()) for job in jobs}) == len(jobs) == 84
+    planner, history = study._engine._planner, study._engine.history()
+    belief = planner.modeller.belief(history.records)
+    regions = Outlook(planner.layout, belief, history, np.random.default_rng(0)).regions.numpy()
+    assert np.abs(regions[0] - 0.25).max() < 0.1
+    assert np.abs(regions[1:] - 0.75).max(1).min() < 0.1
 
 
 def test_a_batch_keeps_to_the_budget_and_to_a_finite_space():

@@ -17,6 +17,7 @@ def run(name, budget, storage):
     return ends
 
 
+@pytest.mark.slow
 def test_pytorch(local_ray, tmp_path):
     run("tune_pytorch.py", 90, tmp_path)
 
