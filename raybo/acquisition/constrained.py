@@ -24,6 +24,9 @@ _SURPRISES = (-1.6, 0.9, 2.2)
 class ConstrainedKG:
     """The KG of the constrained optimum, for a candidate that observes one row."""
 
+    heeds_limits = True
+    """Its value is not to be multiplied by the candidate's chance of being feasible."""
+
     posterior: Posterior
     target: Target
     limits: Sequence[Limit]

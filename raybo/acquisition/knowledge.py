@@ -1,7 +1,5 @@
 """The knowledge gradient, by the estimator that suits what a candidate observes."""
 
-from dataclasses import replace
-
 import torch
 
 from raybo.acquisition.candidates import Acquisition, Candidates
@@ -31,10 +29,7 @@ def _single(state: SearchState, like: Candidates) -> Acquisition:
 
 
 def _constrained(state: SearchState) -> Acquisition:
-    limits, pending = state.model.limits, state.pending
-    if len(pending):
-        unmoved = pending.new_zeros(len(pending), 1)
-        limits = [replace(x, posterior=x.posterior.fantasize(pending, unmoved)) for x in limits]
+    limits = state.limits
     half = normals(state.settings.limit_pairs, len(limits), state.rng)
     return ConstrainedKG(
         state.posterior, state.target, limits, state.floor, torch.cat([half, -half])

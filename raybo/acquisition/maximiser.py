@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from raybo.acquisition.candidates import Acquisition, Candidates
-from raybo.acquisition.constrained import ConstrainedKG
 from raybo.acquisition.search import Slides, refine
 from raybo.acquisition.state import SearchState
 from raybo.model.isolation import array, tensor
@@ -71,7 +70,7 @@ class Maximiser:
 
     @property
     def _weighs_feasibility(self) -> bool:
-        return bool(self.state.model.limits) and not isinstance(self.acquisition, ConstrainedKG)
+        return bool(self.state.model.limits) and not hasattr(self.acquisition, "heeds_limits")
 
     def _log_weight(self, candidates: Candidates) -> Tensor:
         """The chances of success and feasibility, and the penalty for pending neighbours. [C]"""

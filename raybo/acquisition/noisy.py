@@ -53,9 +53,14 @@ class KGCP(Pointwise):
         slopes = (torch.cat([variances[..., None], between], -1) / spread[..., None])[:, 0]
         own = tried.posterior.means(rows).T
         means = torch.cat([own[..., None], tried.means.expand(-1, len(rows), -1)], -1)
-        lead = own - tried.means.amax(-1)
-        at_once = lead.clamp_min(1e-300).log().where(lead > 0, LOG_ZERO)
-        return log_mean(torch.logaddexp(log_gain(means, slopes), at_once), 0)
+        return log_mean(log_rise(means, slopes), 0)
+
+
+def log_rise(means: Tensor, slopes: Tensor) -> Tensor:
+    """log(E[max(mean + slope Z)] - the best mean but the first line's). [..., L] -> [...]"""
+    lead = means[..., 0] - means[..., 1:].amax(-1)
+    at_once = lead.clamp_min(1e-300).log().where(lead > 0, LOG_ZERO)
+    return torch.logaddexp(log_gain(means, slopes), at_once)
 
 
 def _noisy_ei(state: SearchState, _: Candidates) -> Acquisition:

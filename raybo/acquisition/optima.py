@@ -1,6 +1,7 @@
 """Samples of the optimum, for the acquisitions that reason about where or how good it is."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,10 +12,11 @@ from raybo.acquisition.candidates import Acquisition, Candidates
 from raybo.acquisition.improvement import EI
 from raybo.acquisition.method import Method
 from raybo.acquisition.policy import Policy
-from raybo.acquisition.representers import Representers, draw
+from raybo.acquisition.representers import draw
 from raybo.acquisition.state import SearchState
 from raybo.model.isolation import tensor
 from raybo.model.tensors import join
+from raybo.surrogate.model import Limit
 
 _ANYWHERE, _ANYWHERE_IN_CONTEXTS = 300, 40
 """Points of the pool in a discretisation, whose joint posterior has cubic cost."""
@@ -54,17 +56,27 @@ class Discretisation:
         values, gap = self._draw(_DRAWS).amax(2), _DRAWS // _MAXIMA
         return values.sort().values[..., gap // 2 :: gap]
 
-    def maximisers(self, count: int) -> Representers:
-        """In each context, up to `count` rows that were the best of a draw from the posterior."""
+    def maximisers(self, count: int, limits: Sequence[Limit] = ()) -> Tensor:
+        """In each context, up to `count` rows that were the best of a draw from the posterior,
+        among those that kept the `limits` in it. [N, M, D]"""
         # Few draws, so that a wide region of small chances is represented too.
-        best = self._draw(-(-2 * count // self.state.posterior.count)).argmax(2).flatten(1)
-        ties = tensor(self.state.rng.random(self.rows.shape[:2]))
-        wins = ties.scatter_add(1, best, torch.ones_like(best, dtype=ties.dtype))
-        chosen = wins.topk(min(count, wins.shape[1])).indices
-        return Representers.of(self.state.posterior, self.rows.take_along_dim(chosen[..., None], 1))
+        draws, rng = -(-2 * count // self.state.posterior.count), self.state.rng
+        values = self._draw(draws)
+        metrics = [draw(limit.posterior, self.rows, draws, rng) for limit in limits]
+        wins = winners(values, metrics, limits).sum((1, 3)) + tensor(
+            rng.random(self.rows.shape[:2])
+        )
+        return self.rows.take_along_dim(wins.topk(min(count, wins.shape[1])).indices[..., None], 1)
 
     def _draw(self, count: int) -> Tensor:
         return draw(self.state.posterior, self.rows, count, self.state.rng)
+
+
+def winners(values: Tensor, metrics: Sequence[Tensor], limits: Sequence[Limit]) -> Tensor:
+    """Whether each of M rows is the best that keeps the limits, in each of S draws. [..., M, S]"""
+    for metric, limit in zip(metrics, limits, strict=True):
+        values = values.where((limit.least <= metric) & (metric <= limit.most), -math.inf)
+    return (values == values.amax(-2, keepdim=True)) & values.isfinite()
 
 
 def about_the_optimum(build: Callable[[SearchState, Policy | None], Acquisition]) -> Method:

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -22,7 +22,7 @@ from raybo.model.tensors import join, normals
 from raybo.space import Values
 from raybo.surrogate.axes.step import NO_RUN
 from raybo.surrogate.layout import Layout
-from raybo.surrogate.model import Model
+from raybo.surrogate.model import Limit, Model
 
 _DEMOTION = 1e3
 """Standard deviations taken from the utility of a configuration that would probably fail."""
@@ -48,7 +48,7 @@ class SearchState:
     def after(self, history: History) -> Self:
         """The state with other jobs pending. What doesn't depend on them is kept."""
         later = copy.copy(self)
-        for name in ("pending", "posterior", "inflated_posterior", "target", "pool"):
+        for name in ("pending", "posterior", "limits", "inflated_posterior", "target", "pool"):
             vars(later).pop(name, None)
         vars(later)["history"] = history
         return later
@@ -223,6 +223,15 @@ class SearchState:
             return posterior.fantasize(rows, rows.new_zeros(len(rows), 1))
         half = normals(self.settings.fantasies // 2, len(rows), self.rng).T
         return posterior.fantasize(rows, torch.cat([half, -half], 1))
+
+    @cached_property
+    def limits(self) -> Sequence[Limit]:
+        """The measured constraints, once the pending jobs have come out as expected."""
+        limits, pending = self.model.limits, self.pending
+        if not len(pending):
+            return limits
+        unmoved = pending.new_zeros(len(pending), 1)
+        return [replace(x, posterior=x.posterior.fantasize(pending, unmoved)) for x in limits]
 
     @cached_property
     def inflated_posterior(self) -> Posterior:

@@ -46,8 +46,13 @@ ACQUISITIONS = {
         "Most to learn",
         _INFORMATIVE.format("the knowledge gradient, among those tried"),
     ),
+    "two_step": Entry(
+        "two_step.TWO_STEP",
+        "Two trials ahead",
+        "With the best trial to follow it, it was expected to improve most on the best so far.",
+    ),
     "es": Entry("entropy.ES", "Locate the best", _WHERE, ("context",)),
-    "pes": Entry("entropy.PES", "Locate the best", _WHERE, ("context",)),
+    "pes": Entry("predictive.PES", "Locate the best", _WHERE, ("context",)),
     "mes": Entry(
         "max_value.MES",
         "Size up the best",

@@ -58,8 +58,8 @@ class Study(Answers, Outputs):
             tables that `add_file` reads, with its options as `{"path": ..., "value": ...}`. They
             inform the model, and are none of this study's trials. A stored study keeps them, until
             it is given others or `[]`.
-        acquisition: "kg"; "ei", "noisy_ei", "kgcp", "es", "pes", "mes", "ucb_pe", "thompson" or
-            your own; or for steps and fidelities the published "takg0" or "takg".
+        acquisition: "kg"; "ei", "noisy_ei", "kgcp", "two_step", "es", "pes", "mes", "ucb_pe",
+            "thompson" or your own; or for steps and fidelities the published "takg0" or "takg".
         pending: How running jobs shape the next: "constant_liar", "joint" or "penalize".
         fidelities: Settings that make a trial cheaper; each one's upper end is the real task.
         traced: The fidelities whose lower values a trial passes through, and can tell.

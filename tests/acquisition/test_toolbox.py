@@ -11,12 +11,13 @@ from scipy.stats import entropy, norm
 from raybo.acquisition.candidates import Candidates
 from raybo.acquisition.confidence import PureExploration, UpperBound
 from raybo.acquisition.custom import Custom, Surrogate
-from raybo.acquisition.entropy import BLUR, EntropySearch, PredictiveEntropySearch
+from raybo.acquisition.entropy import BLUR, EntropySearch
 from raybo.acquisition.improvement import ContextualEI, ExpectedImprovement, ParallelEI
 from raybo.acquisition.max_value import MaxValueEntropySearch
 from raybo.acquisition.noisy import KGCP, NoisyEI
 from raybo.acquisition.pointwise import each_sample, log_positive
 from raybo.acquisition.policy import Policy
+from raybo.acquisition.predictive import PredictiveEntropySearch
 from raybo.acquisition.representers import Representers, draw
 from raybo.acquisition.thompson import Thompson
 from raybo.model.isolation import tensor
@@ -130,15 +131,18 @@ def test_entropy_search_is_the_mutual_information_of_a_histogram(plane, row):
 
 
 @pytest.mark.parametrize("row", ROWS)
-def test_predictive_entropy_search_is_the_variance_that_the_winner_removes(plane, row):
+def test_pes_in_contexts_is_the_variance_that_each_ones_winner_removes(plane, row):
     winners, measured = winners_and_measurement(plane, row)
 
     def information(winner):
         groups = [measured[winner == each] for each in np.unique(winner)]
         return sum(len(g) / DRAWS * np.log(measured.std() / g.std()) for g in groups if len(g) > 1)
 
+    chances = (
+        WEIGHTS[:, None] * tensor([np.bincount(w, minlength=6).tolist() for w in winners]) / DRAWS
+    )
     representers = Representers.of(plane.posterior, GRID)
-    acquisition = PredictiveEntropySearch(representers, WEIGHTS, quasi(8192, 6))
+    acquisition = PredictiveEntropySearch([representers], [], chances[None], competes=False)
     expected = np.dot(WEIGHTS.tolist(), [information(winner) for winner in winners])
     assert value_of(acquisition, row) == pytest.approx(expected, rel=0.05)
 
@@ -238,7 +242,7 @@ def make(name, plane, posterior):
         "noisy_ei": lambda: NoisyEI(tried, quasi(32, 7)),
         "kgcp": lambda: KGCP(tried),
         "es": lambda: EntropySearch(grid, WEIGHTS, quasi(256, 6)),
-        "pes": lambda: PredictiveEntropySearch(grid, WEIGHTS, quasi(256, 6)),
+        "pes": lambda: PredictiveEntropySearch([grid], [], tensor(1 / 12).expand(count, 2, 6)),
         "mes": lambda: MaxValueEntropySearch(posterior, maxima, WEIGHTS, TAILS),
         "custom": lambda: Custom(chance_to_improve, surrogates(plane, posterior), np.ones(2)),
         "ucb": lambda: UpperBound(posterior, tensor(0.0)),
