@@ -90,6 +90,8 @@ class Record:
     """The derivative that it was chosen for, if it was chosen for one."""
     quit: bool = False
     """Its function returned with steps still to run, as on early stopping."""
+    retained_steps: tuple[int, ...] = ()
+    """The steps that its jobs were chosen to have the model keep, if any were."""
 
     @property
     def ended(self) -> bool:
@@ -173,6 +175,8 @@ class Action:
     """Lower values of the traced fidelities that are worth telling too."""
     direction: Values = field(default_factory=dict)
     """The one derivative that the model will keep, by its components in the cube."""
+    retained_steps: tuple[int, ...] = ()
+    """The steps before `stop` that the model will keep, in order, if the acquisition chose them."""
 
     @cached_property
     def key(self) -> tuple[float, ...]:

@@ -27,6 +27,7 @@ from raybo.planner.selectors.closing import Closing, FirstOf
 from raybo.planner.selectors.front_index import FrontIndex
 from raybo.planner.selectors.index import GittinsIndex
 from raybo.planner.selectors.per_cost import ValuePerCost
+from raybo.planner.selectors.retaining import Retaining
 from raybo.planner.settings import Settings, changed
 from raybo.planner.state import Goal, Rule, Selector
 from raybo.surrogate.axes.axis import Axis
@@ -202,6 +203,8 @@ class _Kind:
             redraws=self.takg or any(axis.is_choice for axis in layout.axes),
         )
         selector: Selector = single
+        if self.steps and isinstance(observe, OnTrace):
+            selector = Retaining(single, observe)
         if self.one_value and method.joint and not problem.limits:
             greedy = GreedyBatch(single) if self.screens_once() else replace(single, refines=False)
             selector = JointBatch(single, greedy, method.joint)

@@ -45,15 +45,25 @@ class OnTrace:
         return self.until(state, points, tails, stops.clip(done + 1, last).astype(int), shares)
 
     def until(
-        self, state: State, points: Tensor, tails: Tensor, stops: Array, shares: Array
+        self,
+        state: State,
+        points: Tensor,
+        tails: Tensor,
+        stops: Array,
+        shares: Array,
+        steps: Array | None = None,
     ) -> Candidates:
-        """With these stops [C], and lower points' shares of the fidelities [C, retain - 1]."""
+        """With these stops [C], and lower points' shares of the fidelities [C, retain - 1].
+
+        Their `steps` [C, retain - 1] are by default those that show a trace's slope.
+        """
         layout, problem = state.layout, state.problem
         trials, runs = list(map(layout.controls, tails)), layout.runs(tails)
         levels = [*range(layout.fidelity.stop), *range(layout.step.start, layout.step.stop)]
         varying = [list(problem.fidelities).index(name) for name in problem.traced]
         varying += levels[layout.fidelity.stop :]
-        steps = np.array([retained_steps(stop, problem.retain) for stop in stops])
+        if steps is None:
+            steps = np.array([retained_steps(stop, problem.retain) for stop in stops])
         steps = np.maximum(steps, first_steps(state, tails)[:, None] + 1)
         paid = [
             layout.tails(

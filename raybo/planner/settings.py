@@ -74,6 +74,10 @@ class CandidateSettings:
     """Other choices for each."""
     basket: int = 10
     """The paused trials whose stopping step taKG searches (thesis, 3.2.6)."""
+    retained_steps: int = 8
+    """The steps of a job, evenly spaced in their log, of which taKG tries every set to retain."""
+    retained_pairs: int = 128
+    """Mirrored pairs of samples for that, as the sets differ little in value."""
     in_contexts: int = 80
     """Candidates near the policy, and again from anywhere. Each is valued in many contexts."""
 

@@ -228,9 +228,13 @@ class Engine(Recorder):
             body["retained"] = work.retained
         if work.direction:
             body["direction"] = work.direction
-        steps = {"start": int(work.start), "stop": int(work.stop), "paid": int(paid)}
+        # A job is logged up to its first retained step, and then extended to each later one.
+        job, (first, *later) = len(ledger.jobs), (*work.retained_steps, int(work.stop))
+        steps = {"start": int(work.start), "stop": first, "paid": int(paid)}
         self.journal.append("start", **body, **steps, cost=work.cost, reason=work.reason, held=held)
-        return len(ledger.jobs)
+        for stop in later:
+            self.journal.append("extend", job=job, stop=stop, cost=work.cost)
+        return job
 
     def extend(self, job_id: int, stop: int) -> bool:
         """Let a running job go on to a later step, if the budget allows."""

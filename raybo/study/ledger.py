@@ -136,7 +136,11 @@ class Ledger:
         self.running[job.id] = job
 
     def _on_extend(self, _moment: float, *, job: int, stop: int, cost: float) -> None:
-        self.jobs[job].proposal = replace(self.jobs[job].proposal, stop=stop, cost=cost)
+        work, was = self.jobs[job], self.jobs[job].proposal
+        if cost == was.cost and not work.told:  # planned from the start, so a retained step
+            steps = {*self.records[work.trial].retained_steps, was.start, was.stop} - {0}
+            self._update(work.trial, retained_steps=tuple(sorted(steps)))
+        work.proposal = replace(was, stop=stop, cost=cost)
 
     def _on_result(
         self,

@@ -35,6 +35,8 @@ def observations(problem: Problem, record: Record, at_rungs: bool) -> Iterator[O
         best[problem.steps] = best[record.step]  # it will get no better
     steps = np.array(list(best))
     wanted = retained_steps(steps[-1], problem.retain)
+    if record.retained_steps:
+        wanted = [*record.retained_steps, steps[-1]]
     if at_rungs:
         wanted = [*rungs(problem.steps, problem.min_steps), steps[-1]]
     for step in sorted({int(steps[np.abs(steps - w).argmin()]) for w in wanted}):

@@ -8,7 +8,7 @@ import numpy as np
 from gpytorch.kernels import Kernel
 
 from raybo.core.problem import Problem
-from raybo.model.kernels import ShareKernel, stationary
+from raybo.model.kernels import DecayKernel, ShareKernel, stationary
 from raybo.space import Values
 from raybo.space.parameters import Array
 from raybo.surrogate.axes.axis import Axis, Inner, Numbers
@@ -59,11 +59,14 @@ class FidelityAxis(Axis):
 
 
 class ShareAxis(FidelityAxis):
-    """The same columns, with taKG's kernel for a share of the data. Thesis, B.2."""
+    """The same columns, with taKG's kernels: a decay if traced, else a share. Thesis, B.2."""
 
     def kernel(self, inner: Inner) -> Kernel:
-        shares = map(ShareKernel, range(self.first, self.first + self.width))
-        return reduce(operator.mul, shares, inner.kernel())
+        factors = (
+            (DecayKernel if name in self.problem.traced else ShareKernel)(column)
+            for column, name in enumerate(self.problem.fidelities, self.first)
+        )
+        return reduce(operator.mul, factors, inner.kernel())
 
 
 def draw_fidelities(problem: Problem, rng: np.random.Generator, count: int) -> list[Values]:
