@@ -11,7 +11,7 @@ RAY_HOME := $(VENV)/ray-home
 LOOPBACK := HOME="$(CURDIR)/$(RAY_HOME)" RAY_ADDRESS=local RAY_USAGE_STATS_ENABLED=0 \
 	RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
 
-.PHONY: help demo cluster-demo test test-slow test-floors check-install lint format install constraints
+.PHONY: help demo cluster-demo docs test test-slow test-floors check-install lint format install constraints
 .PRECIOUS: $(VENV)/.installed-%
 
 help: ## List the targets
@@ -22,6 +22,9 @@ demo: $(VENV)/.installed-demo $(RAY_HOME)/ray_bootstrap_config.yaml ## Tune a CN
 
 cluster-demo: $(VENV)/.installed-cluster-demo ## Tune it on a head and two worker nodes, all local
 	@$(BIN)/python -m cluster.local $(ARGS)
+
+docs: $(VENV)/.installed-docs ## Build the manual as a site, in build/site
+	$(BIN)/mkdocs build --strict $(ARGS)
 
 test: install ## Run the tests, except the slow ones
 	$(if $(ARGS),,$(BIN)/pytest -m "parallel and not slow" -n 2)

@@ -10,7 +10,7 @@ from benchmarks.harness import manual
 
 BENCHMARKS = {
     "steps": ("curves", "forecasts", "misleading", "gain"),
-    "points": ("functions", "wider", "constraints", "acquisitions", "kinds"),
+    "points": ("functions", "wider", "constraints", "acquisitions", "kinds", "picture"),
     "papers": ("fidelities", "gradients", "kissgp", "averages", "contexts", "hybrid"),
     "pareto": ("fronts",),
     "transfer": ("earlier", "many", "guesses", "extending"),

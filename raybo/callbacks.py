@@ -21,18 +21,21 @@ __all__ = ["StopStudy", "TensorBoard", "Update"]
 
 
 class StopStudy(Exception):
-    """Raise this in a callback to stop the study, once running trials have saved."""
+    """Raise it in a callback, with any message, to stop once running trials have saved."""
 
 
 @dataclass(frozen=True)
 class Update:
-    """One result of a trial, or its failure.
+    """What a callback gets: one result of a trial, or its failure.
 
     Attributes:
+        trial_id: The trial's number.
+        config: Its configuration.
         step: The step of the result. For a failure, the trial's last step with one, or 0.
         value: NaN if the trial failed, so that a comparison with it is false and no error.
+        metrics: What was told beside the value; for a failure, `{}`.
         error: Why it failed, with the traceback; otherwise None.
-        best: The study's best at that moment, this result included.
+        best: The study's `Best` at that moment, this result included; or None.
         index: How many results and failures came before, over the study's life.
         time: When it was stored, as a Unix time.
         front: With several objectives, the front at that moment. `best` is then None, `value` is
@@ -52,7 +55,7 @@ class Update:
 
 
 class TensorBoard:
-    """A callback that writes to `folder`, for `tensorboard --logdir folder`.
+    """A callback that writes each trial to a local `folder`. It needs the `tensorboard` extra.
 
     Each trial is a run with its hyperparameters, its `value` and its numeric `metrics/...` by
     step. The run `study` has the `best` so far, by `Update.index`.

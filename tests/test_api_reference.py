@@ -1,80 +1,85 @@
-"""docs/api.md, held to the code."""
+"""docs/api.md and the docstrings that fill it, held to the code."""
 
 import dataclasses
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 
+import griffe
 import pytest
 from ray.tune.schedulers import TrialScheduler
 from ray.tune.search import Searcher
 
 import raybo
 import raybo.tune
+from docs.hooks import UNSIGNED, public_members, signature
 
 PAGE = (Path(__file__).parents[1] / "docs/api.md").read_text()
-SECTIONS = dict(re.findall(r"^### (\w+)\n(.*?)(?=^##|\Z)", PAGE, re.DOTALL | re.MULTILINE))
+SECTIONS = dict(re.findall(r"^### (\w+)\n\n::: (\S+)$", PAGE, re.MULTILINE))
+INDEX = {name: set(listed) for name, listed in public_members(PAGE).items()}
 PUBLIC = {name: getattr(module, name) for module in (raybo, raybo.tune) for name in module.__all__}
 # Users only make these: what they hold is for raybo to read.
 DECLARATIONS = {"Float", "Int", "Choice", "Weighted", "Linear", "Simplex", "Metric"}
-MADE_BY_RAYBO = {
-    "Best", "Imported", "Job", "Recommendation", "Result", "RunningTrial", "Surrogate", "Trial",
-    "Update", "FrontMember", "TradeOff",
-}  # fmt: skip
-CALLED = PUBLIC.keys() - MADE_BY_RAYBO - {"maximize", "StopStudy"}
-REFERS_TO = {"minimize": "Study", "multistart": "minimize", "Int": "Float", "Study": "Result"}
+WITH_MEMBERS = sorted(
+    name for name in PUBLIC.keys() - DECLARATIONS if inspect.isclass(PUBLIC[name])
+)
+REFERS_TO = {"minimize": "Study", "multistart": "minimize", "Int": "Float"}
 
 
 def arguments(function):
     return [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
 
 
-def spelt(name, function):
-    bare = [argument.replace(annotation=argument.empty) for argument in arguments(function)]
-    return name + str(inspect.Signature(bare)).replace("'", '"')
-
-
 def members(kind):
-    """Each as the page spells it, and with its function if it is a method."""
+    """Each with its function or property, or None if it is a plain attribute."""
     names = set(dir(kind)) - {*dir(Exception), *dir(Searcher), *dir(TrialScheduler)}
     if dataclasses.is_dataclass(kind):
-        names |= {field.name for field in dataclasses.fields(kind)}
-    else:
-        names |= set(re.findall(r"self\.(\w+)(?=[:,]| =)", inspect.getsource(kind)))
-    found = {name: getattr(kind, name, None) for name in names if not name.startswith("_")}
-    methods = {name: entry for name, entry in found.items() if inspect.isfunction(entry)}
-    return dict.fromkeys(found.keys() - methods) | {spelt(*m): m[1] for m in methods.items()}
+        return dict.fromkeys(name for name in names | {*kind.__annotations__} if name[0] != "_")
+    names |= set(re.findall(r"self\.(\w+)(?=[:,]| =)", inspect.getsource(kind)))
+    return {name: getattr(kind, name, None) for name in names if not name.startswith("_")}
 
 
-def listed(section, heading):
-    """What is in the first column of the table with this heading."""
-    table = "".join(re.findall(rf"^\| {heading} \|.*\n((?:\|.*\n)+)", section, re.MULTILINE))
-    cells = "".join(re.findall(r"^\|(.*?)\|", table, re.MULTILINE))
-    return set(re.findall(r"`(.*?)`", cells))
+def listed(documented, kind):
+    """The names under "Args:" or "Attributes:", as the site's parser reads them."""
+    sections = griffe.Docstring(documented.__doc__).parse("google", warnings=False)
+    return {
+        entry.name for s in sections if s.kind == kind for entry in s.value if entry.description
+    }
 
 
-def unexplained(name, function):
-    text = SECTIONS[name] + SECTIONS.get(REFERS_TO.get(name), "")
-    return [argument.name for argument in arguments(function) if f"`{argument.name}`" not in text]
+def unexplained(function, *others):
+    explained = set()
+    for documented in (function, *others):
+        explained |= listed(documented, "parameters")
+        explained |= set(re.findall(r"`(\w+)`", documented.__doc__))
+    return [argument.name for argument in arguments(function) if argument.name not in explained]
 
 
 def test_every_public_name_has_a_section_and_is_in_the_index():
-    assert SECTIONS.keys() == PUBLIC.keys()
-    assert set(re.findall(r"`(\w+)`", PAGE[PAGE.index("| to |") : PAGE.index("## ")])) == {*PUBLIC}
+    assert {name: pkgutil.resolve_name(path) for name, path in SECTIONS.items()} == PUBLIC
+    assert {name for name in INDEX if INDEX[name]} <= {*WITH_MEMBERS}
+    assert INDEX.keys() == PUBLIC.keys()
+    assert [name for name in PUBLIC if (PUBLIC[name].__doc__ or f"{name}(").startswith(name)] == []
 
 
-@pytest.mark.parametrize("name", sorted(CALLED))
+@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - UNSIGNED))
 def test_signatures_are_current_and_each_argument_is_explained(name):
-    [shown] = re.findall(r"```text\n(.*?)```", SECTIONS[name], re.DOTALL)
-    assert " ".join(shown.split()) == spelt(name, PUBLIC[name])
-    assert not unexplained(name, PUBLIC[name])
-    assert listed(SECTIONS[name], "argument") <= {a.name for a in arguments(PUBLIC[name])}
+    public, others = PUBLIC[name], [PUBLIC[REFERS_TO[name]]] if name in REFERS_TO else []
+    names = [argument.name for argument in arguments(public)]
+    assert re.findall(r"[(,]\s*\**(\w+)", signature(SECTIONS[name])) == names
+    assert not unexplained(public, *others)
+    assert all(f"`{other.__name__}`" in public.__doc__ for other in others)
+    assert listed(public, "parameters") <= {*names}
 
 
-@pytest.mark.parametrize(
-    "name", sorted(name for name in PUBLIC.keys() - DECLARATIONS if inspect.isclass(PUBLIC[name]))
-)
-def test_members_are_current(name):
+@pytest.mark.parametrize("name", WITH_MEMBERS)
+def test_members_are_current_and_explained(name):
     real = members(PUBLIC[name])
-    assert listed(SECTIONS[name], "member") == real.keys()
-    assert not [gap for method in filter(None, real.values()) for gap in unexplained(name, method)]
+    assert INDEX[name] == real.keys()
+    assert listed(PUBLIC[name], "attributes") == {member for member in real if not real[member]}
+    for member in filter(None, real.values()):
+        assert member.__doc__, member
+        if inspect.isfunction(member):
+            assert not unexplained(member)
+            assert listed(member, "parameters") <= {a.name for a in arguments(member)}

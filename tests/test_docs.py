@@ -25,13 +25,14 @@ def examples(page):
 WITHOUT_RAY = ["study", "fidelities", "gradients", "averages", "sources", "constraints", "model"]
 WITHOUT_RAY += ["transfer"]
 BELOW = ["contexts", "spaces", "README", "running", "watching", "architecture", "objectives"]
+BELOW += ["tutorial"]
 IN_THEIR_OWN_TESTS = {
     "acquisitions": "tests/acquisition/test_contract.py",
     "files": "tests/tables/test_tables_import.py",
     "multistart": "tests/sgd/test_sgd_multistart.py",
     "report": "tests/report/test_report_page.py",
     **dict.fromkeys(
-        ["boosting", "lightning", "optuna", "pytorch", "sklearn", "transformers"],
+        ["boosting", "lightning", "optuna", "sklearn", "transformers"],
         "tests/integrations/test_integration_pages.py",
     ),
 }
@@ -73,6 +74,24 @@ def test_first_examples_on_ray_run(page, local_ray, tmp_path, monkeypatch):
     names = {"__name__": "__main__"}
     exec(examples(page)[0], names)
     assert names["result"].best.value < 0.01
+
+
+@pytest.mark.slow
+def test_the_tutorial_beats_its_own_settings_and_goes_on(local_ray, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plain, tune, use = examples("docs/tutorial.md")
+    names = {"__name__": "__main__"}
+    exec(plain, names)
+    exec(tune + use, names)
+    first = names["result"]
+    assert first.spent == 200 and len(first.trials) > 10
+    assert first.best.value < names["value"]
+    restored = names["loss"](names["model"](names["x"][1400:]), names["y"][1400:])
+    assert restored.item() == pytest.approx(first.best.value, rel=1e-4)
+    assert (tmp_path / "report.html").exists()
+
+    exec(tune.replace("budget=200", "budget=300").replace("1e-3, 1,", "1e-3, 3,"), names)
+    assert names["result"].spent == 300 and names["result"].best.value <= first.best.value
 
 
 def test_the_example_of_spaces_has_momentum_only_with_sgd():
@@ -168,6 +187,13 @@ def test_the_architecture_names_every_package_and_only_files_that_exist():
 def test_the_readme_links_every_page():
     linked = set(re.findall(r"\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text()))
     assert linked == {page.name for page in PAGES[1:]}
+
+
+def test_the_index_of_examples_has_every_one_that_runs():
+    scripts = {path for path in ROOT.glob("examples/*.py") if "__main__" in path.read_text()}
+    linked = re.findall(r"\(\.\./(examples/.*?)\)", (ROOT / "docs/examples.md").read_text())
+    programs = {path for path in ROOT.glob("examples/*/*") if path.suffix in (".toml", ".sh")}
+    assert {ROOT / name for name in linked} == scripts | programs
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -27,7 +27,8 @@ class Surrogate:
     """What `acquisition=function` is shown of the model: one Gaussian process, read-only.
 
     A point is a configuration in the unit cube, with a column for each number and each option of
-    a `Choice`. Values are standardised, and more is better whatever the study's `mode`.
+    a `Choice`. Points come as an array of shape `(n, columns)`. Values are standardised, and more
+    is better whatever the study's `mode`.
     """
 
     def __init__(
@@ -38,32 +39,32 @@ class Surrogate:
 
     @property
     def tried(self) -> Array:
-        """The points with values, those imagined for running jobs included. [n, W]"""
+        """The points with values, those imagined for running jobs included."""
         return array(self._tried).copy()
 
     @property
     def best(self) -> float:
-        """The highest mean among those of them that are likely to be feasible."""
+        """The highest mean among the `tried` that are likely to be feasible."""
         return self._best
 
     def mean(self, points: ArrayLike) -> Array:
-        """[C, W] -> [C]"""
+        """The posterior mean of the value at each of `points`."""
         return array(self._posterior.mean(self._rows(points)))
 
     def std(self, points: ArrayLike) -> Array:
-        """Of the value itself, without noise. [C, W] -> [C]"""
+        """The posterior standard deviation at each of `points`, without noise."""
         return array(self._posterior.variance(self._rows(points)).sqrt())
 
     def noise(self, points: ArrayLike) -> Array:
-        """The standard deviation of a measurement's noise. [C, W] -> [C]"""
+        """The standard deviation of a measurement's noise at each of `points`."""
         return array(self._posterior.noises(self._rows(points))[:, 0].sqrt())
 
     def covariance(self, left: ArrayLike, right: ArrayLike) -> Array:
-        """[A, W], [B, W] -> [A, B]"""
+        """The posterior covariance, with a row for each of `left` and a column for each `right`."""
         return array(self._posterior.covariances(self._rows(left), self._rows(right))[..., 0])
 
     def configs(self, points: ArrayLike) -> list[Config]:
-        """The configuration nearest to each point, in the user's units."""
+        """The configuration nearest to each of `points`, in the user's units."""
         space = self._space
         return [space.config(space.decode(point)) for point in self._checked(points)]
 

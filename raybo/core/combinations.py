@@ -1,4 +1,4 @@
-"""The options that can't be used together. docs/method.md has the table."""
+"""The options that can't be used together. docs/choosing.md has the table."""
 
 from raybo.core.acquisitions import ACQUISITIONS
 from raybo.core.specification import Specification

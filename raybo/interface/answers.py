@@ -36,7 +36,7 @@ class Answers:
         at_least: Mapping[str, float] | None = None,
         weights: Mapping[str, float] | None = None,
     ) -> Recommendation | TradeOff | None:
-        """The configuration that the model expects to be best; with `objectives`, a `TradeOff`.
+        """The model's pick: a `Recommendation`, or with `objectives` a `TradeOff`.
 
         None before any result, and while none is known to meet the constraints and bounds.
 
@@ -45,7 +45,7 @@ class Answers:
             at_most: Upper bounds on some of several objectives.
             at_least: Lower bounds.
             weights: How much each matters, over its range on the front. By default those without
-                a bound matter alike.
+                a bound matter alike. See docs/objectives.md#the-answer.
         """
         problem = self._engine.problem
         if (preference := Preference.of(problem.criteria, at_most, at_least, weights)) is None:
@@ -58,10 +58,7 @@ class Answers:
 
     @property
     def front(self) -> list[FrontMember]:
-        """The feasible results, at any step, that no other dominates. Repeats are averaged.
-
-        The best in the first objective comes first.
-        """
+        """With `objectives`, each `FrontMember`, the best in the first objective first."""
         self._front("front")
         return self._engine.members()
 

@@ -16,17 +16,17 @@ class Outputs:
     _engine: Engine
 
     def to_dataframe(self, *, steps: bool = False) -> Any:
-        """A pandas DataFrame with a row a trial, or with `steps` a row for each of its results."""
+        """A row a trial, or with `steps` a row a result. It needs the `pandas` extra."""
         return to_dataframe(self._engine, steps)
 
     def export(self, path: str | os.PathLike[str]) -> Path:
-        """Write every trial to a `.csv` or `.json` file, which `Study.add_file` reads back."""
+        """Write all trials to a `.csv` or `.json` `path`, and return it. See docs/files.md."""
         return export(self._engine, path)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write the report: one HTML file that needs no network."""
+        """Write the report to an `.html` `path`, and return it. It needs the `report` extra."""
         return write_report(self._engine, Path(path).expanduser())
 
     def figures(self) -> dict[str, Any]:
-        """The report's plotly figures, by name."""
+        """The report's plotly figures, by name; see docs/report.md. It needs the `report` extra."""
         return figures(self._engine)

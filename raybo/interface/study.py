@@ -40,47 +40,56 @@ class Study(Answers, Outputs):
     """A tuner that you drive: `ask` for a job, run it anywhere, and `tell` the result.
 
     Args:
-        space: A nested dict of `Float`, `Int`, `Choice` and constants.
+        space: A nested dict of `Float`, `Int`, `Choice` and constants; see docs/spaces.md.
         mode: "min" or "max".
         objectives: In its place, two to four names, each with its "min" or "max". Each result is
-            then a dict of them, and the answer is the `front`.
+            then a dict of them, and the answer is the `front`; see docs/objectives.md.
         reference: For any of those, the value that is too bad to count. By default it is inferred.
-        max_trials: The most trials over the study's life.
+        max_trials: The most trials over the study's life. Failed ones count, and added ones don't.
         max_steps: The steps, such as epochs, of a whole trial. Trials then pause and resume.
         min_steps: No trial is paused or pruned before this step.
         resume: False if trials can't pause. Each job is then a whole new trial, which any `tell`
-            may prune: it leaves `running`.
+            may prune: it leaves `running`. See docs/fidelities.md#trials-that-cant-pause.
         budget: The most cost over the study's life, by default in steps.
         seed: Makes the same asks and tells give the same jobs.
-        storage: A folder that keeps the study, and resumes it if it is there.
-        initial_configs: Configurations to try first. They may leave parameters out.
+        storage: A local folder that keeps the study, and resumes it if it is there. By default it
+            stays in memory. See docs/storage.md.
+        initial_configs: Configurations to try first. A parameter that one leaves out is mid-range.
         learn_from: Earlier studies of related tasks: folders, `Study` or `Result` objects, or
             tables that `add_file` reads, with its options as `{"path": ..., "value": ...}`. They
             inform the model, and are none of this study's trials. A stored study keeps them, until
-            it is given others or `[]`.
+            it is given others or `[]`. See docs/transfer.md#earlier-studies.
         acquisition: "kg"; "ei", "noisy_ei", "kgcp", "two_step", "es", "pes", "mes", "ucb_pe",
             "thompson" or your own; or for steps and fidelities the published "takg0" or "takg".
-        pending: How running jobs shape the next: "constant_liar", "joint" or "penalize".
-        fidelities: Settings that make a trial cheaper; each one's upper end is the real task.
+            See docs/acquisitions.md.
+        pending: How running jobs shape the next: "constant_liar", "joint" or "penalize". See
+            docs/method.md#running-jobs.
+        fidelities: A dict of `Float`s and `Int`s that make a trial cheaper. Each one's upper end is
+            the real task; see docs/fidelities.md#fidelities.
         traced: The fidelities whose lower values a trial passes through, and can tell.
-        retain: How many points of each trace the model keeps: 2 or 3.
-        cost: `cost(config)`, or with `max_steps` `cost(config, steps)`, or "time".
-        gradients: The parameters whose derivatives come with each value.
+        retain: How many points of each trace the model keeps, or under taKG of each job: 2 or 3.
+        cost: `cost(config)`, or with `max_steps` `cost(config, steps)`, or "time"; see
+            docs/fidelities.md#cost.
+        gradients: The parameters whose derivatives come with each value; see docs/gradients.md.
         derivatives: Which the model keeps: "all", "one" direction a trial, or "auto".
         average_over: Names and distributions of an environment, such as folds, to optimise the
-            average over: a `Choice`, `Weighted`, `Float`, `Int` or one of SciPy's.
-        context: Names and distributions, likewise, of what the best configuration may depend on.
-        sources: Names and costs of ways to measure the value, all but one of them biased.
+            average over: a `Choice`, `Weighted`, `Float`, `Int` or one of SciPy's. See
+            docs/averages.md.
+        context: Names and distributions, likewise, of what the best configuration may depend on;
+            see docs/contexts.md.
+        sources: Names and costs of ways to measure the value, all but one of them biased; see
+            docs/sources.md.
         truth: The source that is to be optimised.
         constraints: `Linear`, `Simplex` and `Metric` bounds, and functions of a configuration
-            that say whether it is allowed.
+            that say whether it is allowed; see docs/constraints.md.
         kernel: "matern52", "matern32", "matern12", "rbf" or a GPyTorch kernel; see docs/model.md.
         mean: The model's trend: "constant", "linear" or "quadratic".
         fit: How its hyperparameters are found: "map", "mle" or "mcmc".
         noise: The values' standard deviation, which may be 0. By default it is learned, and with
             "varying" as a function of the configuration.
         device: Where the posterior and the acquisition are computed, such as "cuda".
-        previously: For parameters that a stored study lacks, the values that its trials had.
+        previously: For parameters and constants that a stored study lacks, the values that its
+            trials had; see docs/spaces.md#widening-a-stored-study.
     """
 
     @method_takes(_StudyArguments)
@@ -97,11 +106,14 @@ class Study(Answers, Outputs):
         self._warned = False
 
     def ask(self) -> Job | None:
-        """The next job, or None if nothing can start now (see `done`)."""
+        """The next `Job`, or None if nothing can start now (see `done`)."""
         return next(iter(self.ask_batch(1)), None)
 
     def ask_batch(self, q: int) -> list[Job]:
-        """`q` jobs chosen for their joint value; fewer if the limits allow fewer. At most 5,000."""
+        """`q` jobs chosen for their joint value, or fewer if the limits allow fewer.
+
+        A batch of over 5,000 is refused, but not a larger `q` that the limits cut short.
+        """
         check_count("q", native(q) or 0)
         with self._asking:
             jobs = start_batch(self._engine, int(q), self._plan)
@@ -158,15 +170,15 @@ class Study(Answers, Outputs):
             self._engine.judge(self._id(job), seconds=seconds)
 
     def stop(self, job: Job | int) -> None:
-        """End a job's trial early, without fault. It keeps its results, and pays only for them."""
+        """End the trial of `job` early, without fault. It keeps its results, and pays for those."""
         self._engine.cut_short(self._id(job))
 
     def fail(self, job: Job | int, reason: str = "failed") -> None:
-        """Fail a job's trial. Its earlier steps still count."""
+        """Fail the trial of `job`, with `reason` as its error. Its earlier steps still count."""
         self._engine.fail(self._id(job), str(reason))
 
     def retry(self, trial: Trial | int) -> None:
-        """Have the next `ask` give a failed trial's configuration again, as a new trial."""
+        """Have the next `ask` give the configuration of a failed `trial`, or its id, again."""
         with self._asking:
             self._engine.rerun(trial.id if isinstance(trial, Trial) else native(trial))
             self._planned = None
@@ -181,7 +193,10 @@ class Study(Answers, Outputs):
         noise: float | None = None,
         metrics: Mapping[str, Any] | None = None,
     ) -> None:
-        """Record a result from elsewhere, by default at the last step. No limit counts it."""
+        """Record a `value` of `config` from elsewhere. No limit counts it.
+
+        `step` is by default the last. `gradient`, `noise` and `metrics` are as for `tell`.
+        """
         trace = {self._engine.problem.steps if step is None else native(step): value}
         self._engine.add(config, trace, gradient=gradient, noise=noise, metrics=metrics)
 
@@ -197,7 +212,7 @@ class Study(Answers, Outputs):
         """`add` the trials of a table that the study doesn't have yet.
 
         Rows outside the space are left out and reported. A file that is unclear is a ValueError,
-        and adds nothing.
+        and adds nothing. Returns an `Imported`; see docs/files.md#importing.
 
         Args:
             path: A CSV or DataFrame, also of Optuna, Tune, W&B or MLflow; or a JSON export.
@@ -215,7 +230,7 @@ class Study(Answers, Outputs):
 
     @property
     def best(self) -> Best | None:
-        """The best feasible result of the real task, with repeats and environments averaged.
+        """The `Best` feasible result of the real task, at any step.
 
         None if there is none, and with contexts, which each have their own: see `best_in`.
         With several objectives it is an error: see `front`.
@@ -224,17 +239,18 @@ class Study(Answers, Outputs):
         return self._engine.best()
 
     def best_in(self, context: Mapping[str, Any]) -> Best | None:
-        """The best result that was measured in exactly this context."""
+        """The `Best` that was measured in exactly this `context`, or None."""
         check_has_best(self._engine.problem)
         return self._engine.best_in(context)
 
     @property
     def trials(self) -> list[Trial]:
+        """Every `Trial` so far."""
         return self._engine.trials()
 
     @property
     def running(self) -> list[Job]:
-        """Jobs that were asked for and have not ended."""
+        """Jobs that were asked for and have not ended, also before the study was reopened."""
         return self._engine.running()
 
     @property
@@ -258,7 +274,7 @@ class Study(Answers, Outputs):
         return self.stop_reason is not None
 
     def close(self) -> None:
-        """Release the database. Everything told is stored whether or not this is called."""
+        """Release the database, as the end of a `with` block does. Results are stored anyway."""
         self._engine.journal.close()
 
     def __enter__(self) -> Self:

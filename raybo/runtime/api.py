@@ -32,8 +32,8 @@ def minimize(**given: Any) -> Result:
     """Find the configuration with the lowest value, running trials in parallel on Ray.
 
     Give at least one of `max_trials`, `budget` and `timeout`. Ctrl-C stops the call cleanly,
-    and the same call with the same `storage` goes on. `Study` explains `objectives`, `reference`
-    and the options from `initial_configs` to `previously`.
+    and the same call with the same `storage` goes on. It returns a `Result`. The arguments that
+    aren't below are those of `Study`.
 
     Args:
         function: `function(config)` returns a value, or with `gradients` a value and a dict of
@@ -42,31 +42,34 @@ def minimize(**given: Any) -> Result:
         space: A nested dict of `Float`, `Int`, `Choice` and constants.
         max_trials: The most trials over the study's life.
         max_steps: The steps, such as epochs, of a whole trial. Trials then pause and resume.
-        min_steps: No trial is paused or pruned before this step.
         resume: False if trials can't pause. Each then runs until it ends or is pruned.
         budget: The most cost over the study's life, by default in steps.
         timeout: The most seconds for this call.
         seed: Seeds the tuner and each `trial.seed`.
         storage: A folder, or a URI such as "s3://bucket/study", that keeps the study and
-            resumes it if it is there. By default a new folder under `raybo-runs`.
+            resumes it if it is there. By default a new folder under `raybo-runs`. See
+            docs/failures.md#remote-storage.
         workers: How many trials run at once; by default as many as the cluster has room for.
         resources: What one trial needs, such as `{"cpu": 1, "gpu": 0.5}`. A list of these is
-            a placement group, with the function in its first bundle.
+            a placement group, with the function in its first bundle. See docs/running.md#resources.
         data: Reaches the function as `trial.data`, sent once to each node.
         start_from: A file of earlier results, or several, added before any job starts and free
             of charge. Rows that the study already has are not added again. They must be of this
-            very task; for a related one, use `learn_from`.
+            very task; for a related one, use `learn_from`. See docs/files.md.
         callbacks: Each is called in this thread with an `Update`, for every new result and
-            failed trial in order. One that raises `StopStudy` stops the study.
+            failed trial in order. One that raises `StopStudy` stops the study. See
+            docs/watching.md#callbacks.
         trial_timeout: Fails a trial that goes this many seconds without reporting or returning.
         resource_timeout: How many seconds to wait with no worker at all, before an error.
         stop_timeout: How many seconds running trials get to save after Ctrl-C or SIGTERM. By
-            default 20, or what `ray job stop` or Slurm's time limit leaves.
+            default 20, or what `ray job stop` or Slurm's time limit leaves; see
+            docs/failures.md#time-to-save.
         reuse_workers: If False, each trial runs in a new process, for frameworks that leak.
         max_retries: How often a trial whose worker dies is retried from one checkpoint.
-        max_checkpoints: How many checkpoints the whole study keeps.
-        address: The Ray cluster to join if this process has none, as for `ray.init`.
-        progress: Whether to show how the run is going, on stderr.
+        max_checkpoints: How many checkpoints the whole study keeps; see
+            docs/running.md#checkpoints.
+        address: The Ray cluster to join if this process has none; not a `ray://` address.
+        progress: Whether to show how the run is going, on stderr; see docs/watching.md#progress.
     """
     return _optimize(mode="min", **given)
 

@@ -80,8 +80,9 @@ def multistart(
 ) -> MultistartResult:
     """Minimise a loss by SGD from many starts, giving iterations to the most likely to succeed.
 
-    Ctrl-C stops the call cleanly, and the same call with the same `storage` goes on. `minimize`
-    explains `storage`, and the options from `resources` on.
+    Ctrl-C stops the call cleanly, and the same call with the same `storage` goes on. It returns
+    the best parameters and each start: see docs/multistart.md#the-result. The arguments that aren't
+    below are those of `minimize`.
 
     Args:
         loss: `loss(x, rng)` on one random batch. For a torch module or tensor it returns the loss

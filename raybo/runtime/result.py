@@ -17,15 +17,15 @@ from raybo.study.views import Best, Recommendation, Trial
 
 
 class Result(Answers, Outputs):
-    """A study as one call left it. It needs neither Ray nor an open database.
+    """A study as one call left it. It needs neither Ray nor an open database, and pickles.
 
     Attributes:
-        trials: Every trial, from earlier calls too.
+        trials: Every `Trial`, from earlier calls too.
         spent: The cost so far, in the budget's unit.
         stop_reason: "max_trials", "budget", "exhausted", "timeout", "callback" or "interrupted".
             From `load`, one of the first three or "unfinished".
         steps_redone: Steps that were run again after a fault. The budget doesn't count them.
-        storage: The folder or URI that resumes the study. Keys in a URI show as ***.
+        storage: The folder or URI that resumes the study. Keys in a URI show as `***`.
     """
 
     _pick: Recommendation | None = None
@@ -49,7 +49,7 @@ class Result(Answers, Outputs):
 
     @cached_property
     def best(self) -> Best | None:
-        """The best measured result, or None. With contexts see `best_in`; objectives, `front`."""
+        """The `Best`. None if nothing qualifies, and with contexts; an error with `objectives`."""
         check_has_best(self._problem)
         return self._bests.get(())
 
@@ -58,7 +58,7 @@ class Result(Answers, Outputs):
         return (None if context else self._pick) or self._engine.recommend(context)
 
     def best_in(self, context: Mapping[str, Any]) -> Best | None:
-        """The best result that was measured in exactly this context."""
+        """The `Best` that was measured in exactly this `context`, or None."""
         check_has_best(self._problem)
         return self._bests.get(self._problem.contexts.key(self._problem.context_values(context)))
 
@@ -82,9 +82,10 @@ class Result(Answers, Outputs):
 
 
 def load(storage: str | os.PathLike[str]) -> Result:
-    """The study in a folder as it is now, even while it runs. Nothing in the folder changes.
+    """The `Result` of the folder `storage`, even while its study runs. It changes nothing.
 
-    It needs no space, so objects in a configuration come back as their labels.
+    It needs no space, so objects in a configuration come back as their labels; see
+    docs/storage.md#without-the-studys-code.
     """
     if not isinstance(storage, str | os.PathLike):
         raise TypeError(f"storage: expected a study's folder, got {storage!r}")

@@ -11,7 +11,11 @@ from raybo.space.space import Config
 
 @dataclass(frozen=True)
 class Linear:
-    """Bounds a weighted sum of parameters, named as in "net.width", in their own units."""
+    """Bounds a sum of parameters in their own units, weighted by `coefficients`.
+
+    Those are by name, such as `{"a": 1, "net.b": 2}`. Give `at_least`, `at_most` or both; or else
+    `equals`.
+    """
 
     coefficients: Mapping[str, float]
     _: KW_ONLY
@@ -21,7 +25,7 @@ class Linear:
 
 
 class Simplex(Linear):
-    """The named parameters sum to `total`."""
+    """The parameters in `names` sum to `total`."""
 
     def __init__(self, names: Iterable[str], *, total: float = 1.0) -> None:
         if isinstance(names, str):
@@ -31,7 +35,7 @@ class Simplex(Linear):
 
 @dataclass(frozen=True)
 class Metric:
-    """Bounds a number that trials report in `metrics`, and that is known only by running them."""
+    """Bounds what trials report under `name` in `metrics`, by `at_least`, `at_most` or both."""
 
     name: str
     _: KW_ONLY

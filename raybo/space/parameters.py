@@ -172,16 +172,19 @@ class _Range:
 class Float(_Range):
     """A real number from `low` to `high`, both included.
 
-    `log=True` searches its logarithm. With `step`, the values are `low + k * step`.
-    With `when={"optimizer": "sgd"}` it exists only where each named parameter has that value,
-    or one of a list of values. `guess` is your usual value: it runs first, and the search leans
-    toward it until results say otherwise.
+    Args:
+        log: Searches its logarithm, for what varies by factors.
+        step: Keeps the values to `low + k * step`.
+        when: Such as `{"optimizer": "sgd"}`: it exists only where each named parameter has that
+            value, or one of a list of values. See docs/spaces.md#conditional-parameters.
+        guess: Your usual value. It runs first, and the search leans toward it until results say
+            otherwise; see docs/transfer.md#a-guess.
     """
 
 
 @dataclass(frozen=True, repr=False)
 class Int(_Range):
-    """An integer `low + k * step`, up to and including `high`. The rest is as for a Float."""
+    """An integer `low + k * step`, up to and including `high`. The rest is as for a `Float`."""
 
     _: KW_ONLY
     step: float | None = 1
@@ -200,10 +203,10 @@ class Int(_Range):
 
 
 class Choice:
-    """One of some options. They can be any objects, and one that is listed twice is one option.
+    """One of `options`. They can be any objects, and one that is listed twice is one option.
 
-    With `ordered=True`, neighbours in the list are expected to give similar results.
-    `when` and `guess` are a Float's. None can be an option, so no guess is written `...`.
+    With `ordered`, neighbours in the list are expected to give similar results.
+    `when` and `guess` are a `Float`'s. None can be an option, so no guess is written `...`.
     """
 
     # An earlier release's pickle has none of these.

@@ -24,9 +24,9 @@ _SKEWED = 10
 
 
 class Weighted:
-    """Options with weights, which need not sum to 1; for `average_over` and `context`.
+    """A distribution for `average_over` or `context`: `options`, whose `weights` needn't sum to 1.
 
-    Like a `Choice`'s, the options are all equally unlike each other. With `metric=True` they are
+    Like a `Choice`'s, the options are all equally unlike each other. With `metric` they are
     numbers, or tuples of numbers, and near ones are expected to give similar results.
     """
 

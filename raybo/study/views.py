@@ -17,7 +17,18 @@ CHECKPOINTS = "checkpoints"
 
 @dataclass(frozen=True)
 class Job:
-    """Work to do: steps `start + 1 .. stop` of a trial. Without `max_steps` that is one step."""
+    """What `Study.ask` gives: steps `start + 1` to `stop` of a trial, or without `max_steps` one.
+
+    Attributes:
+        id: The job's number.
+        trial_id: Its trial's.
+        config: What to run, with any fidelities, environment, context and source.
+        start: The steps that the trial has done.
+        stop: The last step to run.
+        reason: Why the planner chose it; see docs/method.md#choosing-a-job.
+        retained: Lower values of the traced fidelities that are worth telling, each with `at=`.
+        study_id: Lets `tell` refuse another study's job.
+    """
 
     id: int
     trial_id: int
@@ -25,26 +36,32 @@ class Job:
     start: int
     stop: int
     reason: str
-    """Why the planner chose it."""
     retained: list[Config] = field(default_factory=list)
-    """Lower values of the traced fidelities that are worth telling, each with `at=`."""
     study_id: str = field(default="", repr=False, compare=False)
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One configuration and its results."""
+    """One configuration and its results.
+
+    Attributes:
+        id: The trial's number.
+        config: Its configuration.
+        state: "running", "waiting", "paused", "completed", "stopped" or "failed"; see
+            docs/storage.md#format.
+        trace: Its values, by step. Of several objectives, the first.
+        metrics: What was told beside the value, by step. Several objectives are all here.
+        error: Why it failed, with the traceback; or None.
+        gradient: The derivatives that were told with its value, by name.
+    """
 
     id: int
     config: Config
     state: State
     trace: dict[int, float]
     metrics: dict[int, dict[str, Any]]
-    """What was told beside the value, by step. Several objectives are all here."""
     error: str | None
-    """Why it failed, with the traceback."""
     gradient: dict[str, float] = field(default_factory=dict)
-    """The derivatives that were told with its value."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"gradient": {}} | state)  # an earlier release's pickle has none
@@ -52,7 +69,16 @@ class Trial:
 
 @dataclass(frozen=True)
 class Best:
-    """The best measured result. Under noise it is optimistic: see `recommend()`."""
+    """The best measured, feasible result of the real task. Under noise it is optimistic.
+
+    Attributes:
+        config: The configuration.
+        value: Its value, averaged over repeats and environments.
+        step: The step that it was measured after.
+        trial_id: The trial that measured it.
+        checkpoint: That step's folder if it was saved, else the trial's latest; or None.
+        checkpoint_step: The step of that folder, or None.
+    """
 
     config: Config
     value: float
@@ -64,7 +90,13 @@ class Best:
 
 @dataclass(frozen=True)
 class Recommendation:
-    """The model's pick, and the posterior of the value there."""
+    """The model's pick. Prefer it to `Best` when values are noisy.
+
+    Attributes:
+        config: What the model expects to be best. It may not have been run.
+        mean: The value that it expects there.
+        std: The standard deviation of that belief.
+    """
 
     config: Config
     mean: float
@@ -73,19 +105,33 @@ class Recommendation:
 
 @dataclass(frozen=True)
 class FrontMember:
-    """A measured result that no other matches in every objective and beats in one."""
+    """A measured, feasible result that no other matches in every objective and beats in one.
+
+    Attributes:
+        config: The configuration.
+        values: Its objectives by name, averaged over repeats.
+        step: The step that they were measured after.
+        trial_id: The trial that measured them.
+        checkpoint: That very step's folder, or None if it isn't kept.
+    """
 
     config: Config
     values: dict[str, float]
     step: int
     trial_id: int
     checkpoint: Path | None
-    """That of this very step, if it is kept."""
 
 
 @dataclass(frozen=True)
 class TradeOff:
-    """The model's pick among several objectives, and the posterior of each there."""
+    """The model's pick among several objectives.
+
+    Attributes:
+        config: The configuration.
+        mean: The value that the model expects of each objective, by name.
+        std: The standard deviations of those beliefs.
+        step: How far to run it.
+    """
 
     config: Config
     mean: dict[str, float]

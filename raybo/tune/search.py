@@ -44,11 +44,13 @@ class KGSearch(Searcher):
             or a define-by-run function. By default the Tuner's `param_space`.
         metric: The reported value to tune, or a list of two to four; by default the TuneConfig's.
         mode: "min" or "max", or a list with one for each metric; by default the TuneConfig's.
-        points_to_evaluate: Configurations to try first. They may leave parameters out.
+        points_to_evaluate: Configurations to try first. Keys are nested or "a/b", and a parameter
+            that one leaves out is mid-range.
         seed: With `max_concurrent_trials=1`, makes the same results give the same trials.
         evaluated_rewards: The values of `points_to_evaluate`, which then aren't run.
         reference: For any of several metrics, the value that is too bad to count.
-        options: Those of `Study` that Tune has no counterpart of, such as `constraints`.
+        options: Those of `Study` that Tune has no counterpart of, such as `constraints`; see
+            docs/tune.md#other-kinds-of-problem.
     """
 
     # For one that an earlier release pickled.
@@ -107,7 +109,7 @@ class KGSearch(Searcher):
 
     @staticmethod
     def convert_search_space(spec: Mapping[str, Any]) -> dict[str, Any]:
-        """Tune's domains as raybo's parameters, which `raybo.minimize` takes too."""
+        """`spec` with raybo's parameters in place of Tune's domains, as `raybo.minimize` takes."""
         return convert(spec)
 
     def set_search_properties(
@@ -311,7 +313,10 @@ class KGSearch(Searcher):
         at_least: Mapping[str, float] | None = None,
         weights: Mapping[str, float] | None = None,
     ) -> Recommendation | TradeOff | None:
-        """The tuned parameters that the model expects to be best, as by `Study.recommend`."""
+        """The tuned parameters that the model expects to be best, or None.
+
+        `context`, `at_most`, `at_least` and `weights` are as for `Study.recommend`.
+        """
         engine = self._open().source.engine
         preference = Preference.of(engine.problem.criteria, at_most, at_least, weights)
         pick = engine.trade_off(preference) if preference else engine.recommend(context)
@@ -319,7 +324,7 @@ class KGSearch(Searcher):
 
     @property
     def front(self) -> list[FrontMember]:
-        """With several metrics, as `Study.front`. Tune has the trials' own ids and checkpoints."""
+        """As `Study.front`, or empty with one metric. Tune has its own ids and the checkpoints."""
         members = self._open().source.engine.members() if self._objectives else []
         return [replace(member, config=self._for_tune(member.config)) for member in members]
 

@@ -13,7 +13,7 @@ def run(page):
     return names
 
 
-@pytest.mark.parametrize("page", ["pytorch.md", "boosting.md", "lightning.md", "transformers.md"])
+@pytest.mark.parametrize("page", ["boosting.md", "lightning.md", "transformers.md"])
 def test_pages_on_ray_spend_their_budgets_and_load_the_best(page, local_ray, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = run(page)["result"]

@@ -173,7 +173,7 @@ OPTIONS = {
 
 
 def documented(first, second):
-    page = (Path(__file__).parents[2] / "docs" / "method.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "choosing.md").read_text()
     table = page.partition("## Combinations")[2].split("\n\n")[1]
     rows = [[re.sub("[` ]", "", cell) for cell in line.split("|")] for line in table.splitlines()]
     return next(row for row in rows if row[1] == second)[rows[0].index(first)]

@@ -29,12 +29,12 @@ class Unwind(BaseException):
 
 
 class RunningTrial:
-    """One call of a training function: where it starts from, and how it reports.
+    """The `trial` that a training function gets: where it starts from, and how it reports.
 
     Attributes:
         id: The trial's number in the study, the same whenever it resumes.
         seed: A 31-bit seed, the same whenever it resumes.
-        data: What was passed as `data=`. Treat it as read-only.
+        data: What was passed as `data=`. Only read it: a node's trials share its NumPy arrays.
     """
 
     def __init__(self, link: "Link", assignment: Assignment, max_steps: int, data: Any) -> None:
@@ -71,9 +71,11 @@ class RunningTrial:
 
     @property
     def should_checkpoint(self) -> bool:
-        """True at a job's last step, at a new record, and long after the last save.
+        """Whether to save now.
 
-        With `resume=False`, only where `best` or `front` may need it.
+        True at a job's last step, at a new best value, when the call is ending, and a minute after
+        the last save (longer if saving is slow). With `resume=False`, only where `best` or `front`
+        may need it.
         """
         if not self._resumable:
             return self._record
@@ -128,7 +130,7 @@ class RunningTrial:
 
     @contextmanager
     def new_checkpoint(self) -> Iterator[Path]:
-        """An empty folder that becomes this step's checkpoint, if the block ends without error."""
+        """A `with` block's empty folder. It is this step's checkpoint, unless the block raises."""
         began = time.monotonic()
         folder = self._link.root / files.new_name(self.id, max(self._step, 1))
         try:
