@@ -42,6 +42,7 @@ plugins:
             docstring_section_style: list
             group_by_category: false
             heading_level: 4
+            line_length: 80
             separate_signature: true
             show_bases: false
             show_labels: false

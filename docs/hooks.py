@@ -11,6 +11,8 @@ from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
+from raybo import Result
+
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"\]\(\.\./(examples/[\w/.]+)\)")
 FORMULA = re.compile(r'(<(span|div) class="arithmatex">)\\[(\[](.*?)\\[)\]](?=</\2>)', re.DOTALL)
@@ -62,13 +64,17 @@ def public_members(page: str) -> dict[str, list[str]]:
 def reference(path: str, members: dict[str, list[str]]) -> str:
     """The signature, and mkdocstrings' block for only the public methods and properties.
 
-    Plain attributes are explained in their class's docstring.
+    Plain attributes are explained in their class's docstring, and what `Result` shares under it.
     """
     public = pkgutil.resolve_name(path)
     found = {name: getattr(public, name, None) for name in members[public.__name__]}
     shown = [name for name in found if callable(found[name]) or hasattr(found[name], "__get__")]
-    options = {"members": shown or False, "inherited_members": bool(shown)}
-    return f"{signature(path)}::: {path}\n    options: {options}"
+    shared = [n for n in shown if public is not Result and found[n] is getattr(Result, n, None)]
+    own = [name for name in shown if name not in shared]
+    options = {"members": own or False, "inherited_members": bool(own)}
+    links = ", ".join(f"[`{name}`](#raybo.Result.{name})" for name in shared)
+    rest = f"\n\nAs for a `Result`: {links}." if shared else ""
+    return f"{signature(path)}::: {path}\n    options: {options}{rest}"
 
 
 def signature(path: str) -> str:

@@ -43,4 +43,5 @@ def test_the_reference_shows_the_public_members_and_no_others(site, page):
         section = page.locator(f"h3#{name.lower()} ~ .doc-object").first
         headings = section.locator(".doc-object-name").all_inner_texts()
         attributes = section.locator("p:has-text('Attributes:') + ul b").all_inner_texts()
-        assert {*headings, *attributes} == members, name
+        shared = section.locator("xpath=following-sibling::*[1][self::p]/a").all_inner_texts()
+        assert {*headings, *attributes, *shared} == members, name

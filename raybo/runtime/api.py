@@ -39,11 +39,6 @@ def minimize(**given: Any) -> Result:
         function: `function(config)` returns a value, or with `gradients` a value and a dict of
             derivatives, or with `objectives` a dict of those. `function(config, trial)` may
             instead report one, or one a step; see `RunningTrial`.
-        space: A nested dict of `Float`, `Int`, `Choice` and constants.
-        max_trials: The most trials over the study's life.
-        max_steps: The steps, such as epochs, of a whole trial. Trials then pause and resume.
-        resume: False if trials can't pause. Each then runs until it ends or is pruned.
-        budget: The most cost over the study's life, by default in steps.
         timeout: The most seconds for this call.
         seed: Seeds the tuner and each `trial.seed`.
         storage: A folder, or a URI such as "s3://bucket/study", that keeps the study and
