@@ -18,8 +18,8 @@ from raybo.planner.planner import Planner
 from raybo.planner.pruning import Halving
 from raybo.planner.rules.design import Design, DesignAfterAll, StartingPoints
 from raybo.planner.rules.leaders import ResumeLeader
-from raybo.planner.rules.likely import EARLIER, NEAR_GUESS, near_guess, portfolio
 from raybo.planner.rules.outliers import CheckOutlier
+from raybo.planner.rules.portfolio import EARLIER, portfolio
 from raybo.planner.rules.recommendation import MeasureRecommendation
 from raybo.planner.schedules import Resuming, Rungs, Schedule, next_rung
 from raybo.planner.selectors.batches import GreedyBatch, JointBatch
@@ -132,9 +132,8 @@ class _Kind:
             (presets.STEPS_OF_TASKS, self.steps and self.tasks),
             (presets.AVERAGES, problem.average_over),
             (presets.FRONT, problem.objectives and not self.steps),
-            (presets.EARLIER, problem.earlier),
+            (presets.LEANING, problem.earlier or (problem.guesses and not problem.objectives)),
             (presets.MANY_EARLIER, len(problem.earlier) > presets.MANY_STUDIES),
-            (presets.GUESS, problem.guesses and not problem.objectives),
             (presets.TAKG, self.takg),
             (presets.TAKG_WITH_ZEROS, problem.rule == "takg0"),
         )
@@ -145,12 +144,13 @@ class _Kind:
 
     def openings(self, fitter: Fitter | FrontFitter, settings: Settings, seed: int) -> list[Rule]:
         problem = self.problem
-        openings: list[Rule] = [StartingPoints([*problem.guessed, *problem.starts])]
+        openings: list[Rule] = [
+            StartingPoints(problem.guessed, "guess"),
+            StartingPoints(problem.starts),
+        ]
         if problem.earlier and isinstance(fitter, Fitter) and fitter.lean:
             likely = portfolio(problem, fitter.lean.bumps, settings.design, seed)
             openings.append(StartingPoints(likely, EARLIER))
-        if problem.guesses:
-            openings.append(StartingPoints(near_guess(problem, settings.design, seed), NEAR_GUESS))
         return [*openings, Design(seed)]
 
     def index(self) -> GittinsIndex | FrontIndex:

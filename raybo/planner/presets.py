@@ -82,14 +82,13 @@ INDEX: Preset = {
     "surrogate.head_start": 0,
     "surrogate.earlier.taught": tuple(CURVE_PRIORS),
 }
-# A prior mean knows more than a design would find. One trial from elsewhere puts it to the test.
-EARLIER: Preset = {"design.most": 3}
+# A prior mean knows more than a design would find. Trials from elsewhere put it to the test.
+LEANING: Preset = {"design.most": 3}
 MANY_EARLIER: Preset = {
     # A fit has a trust to find for each, so there are fewer fresh starts and choices of a warp.
     "surrogate.refits.small_rows": 0,
     "surrogate.warps.growth": 1.5,
 }
-GUESS: Preset = {"design.most": 4}
 FRONT: Preset = {
     # For objectives that have no steps, or that steps don't change.
     # A front crosses the space, so trends matter more than the detail around any one peak.

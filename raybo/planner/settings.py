@@ -25,10 +25,6 @@ class DesignSettings:
     """First trials that earlier studies choose. The model then knows more than they do."""
     apart: float = 0.7
     """The least distance between two of those, in lengthscales."""
-    near_guess: int = 2
-    """First trials around the guess, after the guess itself."""
-    guess_radius: float = 0.15
-    """Their standard deviation in sides of the cube, and their chance of a freely drawn option."""
 
 
 @dataclass(frozen=True)

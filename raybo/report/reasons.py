@@ -19,7 +19,7 @@ REASONS = {
     "earlier": Reason(
         "Good before", "The earlier studies expected it to be among the best.", PURPLE
     ),
-    "guess": Reason("Near the guess", "One of the first trials, drawn around the guess.", PURPLE),
+    "guess": Reason("The guess", "Your usual values, which run first.", PURPLE),
     "design": Reason(
         "First look",
         "One of the trials that are spread evenly over the space, to give the model something "

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve
+from scipy.linalg import cholesky, inv, solve
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
@@ -33,38 +33,54 @@ def normal_scores(scores: Array) -> Array:
     Salinas et al. 2020, for trials of any length: those that reached a rung share out the places
     that they held, in their order there. Failed trials come last.
     """
-    places = np.full(len(scores), math.nan)
+    # Tied trials have one place, but each holds a seat of its own, for a later rung to tell apart.
+    places, seats = np.full((2, len(scores)), math.nan)
+    lengths = (~np.isnan(scores)).sum(1)
     for rung in scores.T:
-        if (told := ~np.isnan(rung)).any():
-            ranks = rankdata(rung[told])
-            held = np.where(np.isnan(places[told]), (ranks - 0.5) / len(ranks), places[told])
-            places[told] = np.interp(ranks, np.arange(len(ranks)) + 1, np.sort(held))
+        if count := int((told := ~np.isnan(rung)).sum()):
+            order = np.lexsort((lengths[told], rung[told])).argsort()
+            held = np.sort(np.where(np.isnan(seats[told]), (order + 0.5) / count, seats[told]))
+            seats[told] = held[order]
+            places[told] = np.interp(rankdata(rung[told]) - 1, np.arange(count), held)
     return np.asarray(ndtri((rankdata(np.nan_to_num(places, nan=-1)) - 0.5) / len(places)))
 
 
-def surfaces(overlaps: Sequence[Overlap], space: Space, settings: EarlierSettings) -> Bumps:
+def surfaces(
+    overlaps: Sequence[Overlap], space: Space, settings: EarlierSettings, stages: int = 1
+) -> list[Bumps]:
     """For each study, the posterior mean of its normal scores under one shared RBF kernel.
 
+    There is one for each of `stages` rungs, evenly spaced up to the last, all of the same bumps.
     Studies with the same parameters share their bumps, which bounds the cost of a prediction. That
     is the subset of regressors (Rasmussen and Williams 2006, 8.3.1), and exact for few trials.
     """
-    values = [normal_scores(overlap.scores) for overlap in overlaps]
-    kernel, noise = _shared_kernel(overlaps, values, space, settings)
+    staged = [_by_stage(overlap.scores, stages) for overlap in overlaps]
+    ends = [scores[:, -1] for scores in staged]
+    kernel, noise = _shared_kernel(overlaps, ends, space, settings)
     groups = defaultdict(list)
     for index, overlap in enumerate(overlaps):
         groups[tuple(overlap.matched)].append(index)
     parts = []
     for matched, members in groups.items():
         count = max(settings.bumps * len(members) // len(overlaps), settings.fewest_bumps)
-        centres = _centres([(overlaps[k].points, values[k]) for k in members], count)
+        centres = _centres([(overlaps[k].points, ends[k]) for k in members], count)
         inverse = np.tile(kernel.inverse * columns_of(space, matched), (len(centres), 1))
         bumps = Bumps(centres, inverse, np.empty((len(centres), 0)))
-        prior = noise / kernel.variance * (bumps.each(centres) + 1e-6 * np.eye(len(centres)))
-        designs = ((bumps.each(overlaps[k].points), values[k]) for k in members)
-        heights = [solve(each.T @ each + prior, each.T @ y, assume_a="pos") for each, y in designs]
-        parts.append(replace(bumps, heights=np.column_stack(heights)))
-    joined, order = Bumps.joined(parts), np.argsort(np.concatenate(list(groups.values())))
-    return replace(joined, heights=joined.heights[:, order])
+        white = inv(cholesky(bumps.each(centres) + 1e-6 * np.eye(len(centres))))
+        # Ridge regression on whitened bumps: their own normal equations can be singular.
+        ridge = noise / kernel.variance * np.eye(len(centres))
+        designs = ((bumps.each(overlaps[k].points) @ white, staged[k]) for k in members)
+        heights = [white @ solve(x.T @ x + ridge, x.T @ y, assume_a="pos") for x, y in designs]
+        parts.append([replace(bumps, heights=stage) for stage in np.transpose(heights)])
+    order = np.argsort(np.concatenate(list(groups.values())))
+    joined = map(Bumps.joined, zip(*parts, strict=True))
+    return [replace(stage, heights=stage.heights[:, order]) for stage in joined]
+
+
+def _by_stage(scores: Array, stages: int) -> Array:
+    """The normal scores as they stood at evenly spaced rungs. [n, rungs] -> [n, stages]"""
+    lengths = np.linspace(scores.shape[1], 1, stages)[::-1].round().astype(int)
+    return np.column_stack([normal_scores(scores[:, :length]) for length in lengths])
 
 
 def columns_of(space: Space, names: Sequence[str]) -> Array:

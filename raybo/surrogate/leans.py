@@ -1,13 +1,16 @@
 """What a study's model expects before any result: from earlier studies, and from a guess."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from raybo.core.problem import Problem
+from raybo.core.rungs import rungs
 from raybo.model.bumps import Bumps
-from raybo.model.lean import Lean
+from raybo.model.isolation import tensor
+from raybo.model.lean import Lean, Stages
 from raybo.surrogate.earlier import columns_of, surfaces
 from raybo.surrogate.layout import Layout
 from raybo.surrogate.settings import GuessSettings, SurrogateSettings
@@ -19,19 +22,30 @@ def lean_of(layout: Layout, settings: SurrogateSettings) -> Lean | None:
     Each is multiplied by the width of its weight's prior, so that its trust's has the width 1.
     """
     problem, parts, starts = layout.problem, [], []
+    stages = settings.earlier.stages if problem.steps > problem.min_steps else 1
     if count := len(problem.overlaps):
         spread = settings.earlier.spread / math.sqrt(count)
-        bumps = surfaces(problem.overlaps, layout.space, settings.earlier)
-        parts.append(replace(bumps, heights=spread * bumps.heights))
+        found = surfaces(problem.overlaps, layout.space, settings.earlier, stages)
+        parts.append([replace(bumps, heights=spread * bumps.heights) for bumps in found])
         starts += [settings.earlier.weight / count / spread] * count
     if problem.guesses:
-        parts.append(_around_guess(problem, settings.guess))
+        parts.append([_around_guess(problem, settings.guess)] * stages)
         starts.append(settings.guess.height / settings.guess.spread)
     if not parts:
         return None
     # Few tables say whether more is better, so a study may be read backwards. A guess may not.
     least = np.where(np.arange(len(starts)) < count, -math.inf, 0.0)
-    return Lean(Bumps.joined(parts), np.array(starts), least, layout.directions)
+    *early, last = map(Bumps.joined, zip(*parts, strict=True))
+    return Lean(last, np.array(starts), least, layout.directions, _stages(layout, early))
+
+
+def _stages(layout: Layout, early: Sequence[Bumps]) -> Stages | None:
+    if not early:
+        return None
+    problem = layout.problem
+    first = math.log1p(rungs(problem.steps, problem.min_steps)[0]) / math.log1p(problem.steps)
+    heights = tensor(np.array([bumps.heights for bumps in early]))
+    return Stages(layout.space.width + layout.step.start, first, heights)
 
 
 def _around_guess(problem: Problem, settings: GuessSettings) -> Bumps:

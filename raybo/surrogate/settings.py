@@ -103,6 +103,8 @@ class EarlierSettings:
     """The prior of a surface's, for each √d. Long, as fine detail seldom carries over."""
     noise: tuple[float, float] = (0.1, 1.5)
     """The prior of the variance of normal scores around a surface."""
+    stages: int = 3
+    """With steps, the rungs that have surfaces: the first, the last and those evenly between."""
     bumps: int = 256
     """In all surfaces together. Each costs about as much as a result."""
     fewest_bumps: int = 32

@@ -17,7 +17,7 @@ from raybo.model.fitting import fit_mode, fit_shared
 from raybo.model.gp import GP, Data
 from raybo.model.isolation import tensor
 from raybo.model.kernels import scaled, stationary
-from raybo.model.lean import Lean
+from raybo.model.lean import Lean, Stages
 from raybo.space import Space
 from raybo.surrogate import earlier
 from raybo.surrogate.priors import objective_model
@@ -56,6 +56,15 @@ def test_rows_that_observe_a_derivative_get_the_slope():
     step = 1e-6 * np.array([-0.8, 0, 0.6])
     rise = by_definition(POINTS[1:2] + step) - by_definition(POINTS[1:2] - step)
     assert slope == pytest.approx(rise[0] / 2e-6)
+
+
+def test_stages_are_joined_by_straight_lines():
+    heights, times = np.random.default_rng(4).normal(size=(2, 6, 2)), np.linspace(0, 1, len(POINTS))
+    lean = Lean(BUMPS, np.ones(2), np.zeros(2), Directions(), Stages(3, 0.2, tensor(heights)))
+    knots = np.array([BUMPS.each(POINTS) @ stage for stage in (*heights, BUMPS.heights)])
+    for place, found in enumerate(lean.basis(tensor(np.column_stack([POINTS, times])))):
+        lines = [np.interp(times[place], [0.2, 0.6, 1], knot) for knot in knots[:, place].T]
+        assert found.numpy() == pytest.approx(lines)
 
 
 def test_the_loss_and_its_gradient():
@@ -128,6 +137,21 @@ def test_normal_scores_rank_pruned_and_failed_trials():
     assert rankdata(earlier.normal_scores(pruned)).tolist() == [4, 5, 3, 1, 2]
 
 
+def test_ties_at_an_early_rung_leave_the_final_order_as_it_is():
+    for seed in range(20):
+        scores = np.random.default_rng(seed).integers([1, 3, 2, 6], size=(9, 4)).astype(float)
+        expected = norm.ppf((rankdata(scores[:, -1]) - 0.5) / 9)
+        assert earlier.normal_scores(scores) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_flat_or_straight_study_has_a_surface(slope):
+    points = np.random.default_rng(0).random((40, 2))
+    overlap = Overlap(["x0", "x1"], points, slope * points[:, :1], "")
+    (found,) = earlier.surfaces([overlap], Space(cube(2)), EarlierSettings())
+    assert found(points)[:, 0] == pytest.approx(earlier.normal_scores(overlap.scores), abs=0.5)
+
+
 def test_each_surface_is_its_own_studys_gp_over_the_parameters_that_it_has():
     space, settings = Space(cube(3)), EarlierSettings()
     names, overlaps = [["x0", "x1", "x2"], ["x0", "x2"], ["x0", "x1", "x2"]], []
@@ -136,7 +160,7 @@ def test_each_surface_is_its_own_studys_gp_over_the_parameters_that_it_has():
         overlaps.append(Overlap(matched, points, np.sin(4 * points + phase).sum(1)[:, None], ""))
     values = [earlier.normal_scores(overlap.scores) for overlap in overlaps]
     kernel, noise = earlier._shared_kernel(overlaps, values, space, settings)
-    found = earlier.surfaces(overlaps, space, settings)(POINTS)
+    found = earlier.surfaces(overlaps, space, settings)[0](POINTS)
     for column, overlap, told in zip(found.T, overlaps, values, strict=True):
         inverse = kernel.inverse * earlier.columns_of(space, overlap.matched)
         apart = (np.vstack([overlap.points, POINTS])[:, None] - overlap.points) * inverse

@@ -70,6 +70,23 @@ def test_earlier_curves_teach_how_much_a_first_step_says():
     assert correlation(crossing) < 0.5
 
 
+def test_earlier_curves_teach_that_fast_starters_end_badly():
+    def overtaken(config, step):
+        return config["x0"] / step + (1 - config["x0"]) * (1 - 1 / step) + 2 / step
+
+    march = sampled(overtaken, max_steps=20)
+    study = raybo.Study(cube(2), max_steps=16, budget=64, learn_from=[march], seed=0)
+    planner = parts(study._engine.problem)
+    slow, fast = ({"x0": x, "x1": 0.5} for x in (0.9, 0.1))
+    rows = planner.layout.rows([slow, fast] * 2, np.repeat([1, 16], 2))
+    slow_start, fast_start, slow_end, fast_end = planner.fitter.lean.basis(rows)[:, 0]
+    assert fast_start > 0 > slow_start
+    assert slow_end > 0 > fast_end
+    run(study, overtaken)
+    assert study.best.config["x0"] > 0.9
+    assert trust(study) > 0
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -104,7 +121,7 @@ def test_the_guess_runs_first_with_each_kind_of_parameter(tmp_path):
     }
     raybo.Study(space, initial_configs=[{"lr": 0.1}], storage=tmp_path).close()
     engine = open_stored(tmp_path)
-    first, second, *near = engine.plan(engine.history(), 4)
+    first, second, third, _ = engine.plan(engine.history(), 4)
     assert engine.problem.config(first.values) == {
         "lr": 3e-4,
         "net": {"layers": 2, "width": 5},
@@ -113,7 +130,7 @@ def test_the_guess_runs_first_with_each_kind_of_parameter(tmp_path):
         "beta": 0.99,
     }
     assert second.values["lr"] == 0.1
-    assert {job.reason for job in near} == {"guess"}
+    assert [job.reason for job in (first, second, third)] == ["guess", "initial", "design"]
 
 
 def test_the_search_leans_toward_a_guess_and_leaves_a_bad_one():
@@ -121,7 +138,7 @@ def test_the_search_leans_toward_a_guess_and_leaves_a_bad_one():
         space = {name: Float(0, 1, guess=guess) for name in cube(5)}
         study = raybo.Study(space, max_trials=trials, seed=0)
         jobs = run(study, lambda config: sum((x - 0.25) ** 2 for x in config.values()))
-        points = np.array([list(job.config.values()) for job in jobs])
+        points = np.array([list(job.config.values()) for job in jobs[3:]])  # the model's choices
         return study, np.median(np.linalg.norm(points - 0.25, axis=1))
 
     assert away(0.3, 10)[1] < 0.7 * away(None, 10)[1]

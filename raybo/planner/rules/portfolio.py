@@ -1,0 +1,35 @@
+"""First trials where earlier studies won."""
+
+import numpy as np
+
+from raybo.core.problem import Problem
+from raybo.model.bumps import Bumps
+from raybo.planner.settings import DesignSettings
+from raybo.space import Values
+
+EARLIER = "earlier"
+_POOL = 512
+
+
+def portfolio(problem: Problem, bumps: Bumps, settings: DesignSettings, seed: int) -> list[Values]:
+    """The best configuration on average, and then each that adds most to the studies' bests so far.
+
+    `bumps` begins with a function for each earlier study.
+    """
+    space, rng = problem.decisions, np.random.default_rng([seed, 2])
+    anywhere = space.from_uniform(rng.random((_POOL, len(space))))
+    # Nothing is known of a parameter that no study tuned, so it is drawn.
+    known = np.where(bumps.inverse > 0, bumps.centres, np.resize(anywhere, bumps.centres.shape))
+    points = space.snap(np.vstack([known, anywhere]))
+    points = points[space.contains(points)]
+    scores = bumps(points)[:, : len(problem.earlier)]
+    widths = bumps.inverse.max(0)
+    reached, free = np.full(scores.shape[1], -np.inf), np.ones(len(points), dtype=bool)
+    chosen: list[Values] = []
+    while free.any() and len(chosen) < settings.earlier:
+        gains = np.maximum(scores, reached).mean(1) + 1e-3 * scores.mean(1)
+        best = int(np.where(free, gains, -np.inf).argmax())
+        reached = np.maximum(reached, scores[best])
+        free &= np.linalg.norm((points - points[best]) * widths, axis=1) > settings.apart
+        chosen.append(problem.start_at(space.decode(points[best])))
+    return chosen
