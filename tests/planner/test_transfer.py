@@ -134,14 +134,16 @@ def test_the_guess_runs_first_with_each_kind_of_parameter(tmp_path):
 
 
 def test_the_search_leans_toward_a_guess_and_leaves_a_bad_one():
-    def away(guess, trials):
+    def away(guess, trials, seed=0):
         space = {name: Float(0, 1, guess=guess) for name in cube(5)}
-        study = raybo.Study(space, max_trials=trials, seed=0)
+        study = raybo.Study(space, max_trials=trials, seed=seed)
         jobs = run(study, lambda config: sum((x - 0.25) ** 2 for x in config.values()))
-        points = np.array([list(job.config.values()) for job in jobs[3:]])  # the model's choices
+        points = np.array([list(job.config.values()) for job in jobs])
         return study, np.median(np.linalg.norm(points - 0.25, axis=1))
 
-    assert away(0.3, 10)[1] < 0.7 * away(None, 10)[1]
+    guessed, cold = ([away(guess, 10, seed) for seed in range(3)] for guess in (0.3, None))
+    assert sum(distance for _, distance in guessed) < 0.7 * sum(distance for _, distance in cold)
+    assert max(study.best.value for study, _ in guessed) < 5 * 0.05**2  # that of the guess
     study, _ = away(1, 25)
     assert trust(study) < 0.3
     assert study.best.value < 0.03
