@@ -1,9 +1,9 @@
 """What the model can tell a reader about a study. It is fitted afresh, apart from any planner."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -13,14 +13,19 @@ from raybo.analysis.calibration import Calibration, calibration
 from raybo.analysis.gain import gain
 from raybo.analysis.importance import Importance, importance
 from raybo.analysis.slices import Slice, slice_along
-from raybo.core.history import History, Record
+from raybo.analysis.surfaces import Surfaces
+from raybo.core.history import Estimate, History, Record
 from raybo.core.problem import Problem
 from raybo.model.isolation import isolated, tensor
 from raybo.model.tensors import join
 from raybo.planner.assemble import assemble
+from raybo.planner.misleading import UnlessStepsMislead
 from raybo.planner.planner import Planner
 from raybo.space import Values
 from raybo.space.parameters import Array
+
+Recommend: TypeAlias = Callable[[Values], Estimate | None]
+"""From a context to the pick there, with its mean as a score."""
 
 
 class Insight:
@@ -35,25 +40,33 @@ class Insight:
         ends_only: First steps mislead, so the model knows only how trials ended.
     """
 
-    def __init__(self, planner: Planner, history: History, ends_only: bool) -> None:
-        self._planner, self._history, self.ends_only = planner, history, ends_only
-        contexts = planner.layout.problem.contexts
+    def __init__(
+        self, planner: Planner | UnlessStepsMislead, history: History, recommend: Recommend | None
+    ) -> None:
+        self._planner, self._history = planner.serving(history)
+        self.ends_only = self._history is not history
+        contexts = self._planner.layout.problem.contexts
         self.context = contexts.decode(contexts.from_uniform(np.full((1, len(contexts)), 0.5))[0])
         search = self._search()
-        pick = planner.recommend(history, self.context)
+        pick = (recommend or partial(planner.recommend, history))(self.context)
         self.pick = pick and replace(pick, mean=search.layout.problem.score(pick.mean))
         self.anchor = self.pick.values if self.pick else search.values(search.peak)
 
     @classmethod
     @isolated()
-    def of(cls, problem: Problem, records: Sequence[Record], seed: int) -> Self | None:
-        """None before any result."""
+    def of(
+        cls,
+        problem: Problem,
+        records: Sequence[Record],
+        seed: int,
+        recommend: Recommend | None = None,
+    ) -> Self | None:
+        """None before any result. `recommend` gives the pick, in place of this model."""
         if not any(record.succeeded for record in records):
             return None
         if problem.device != "cpu":  # a report is often made away from the GPU
             problem = replace(problem, device="cpu")
-        planner, history = assemble(problem, seed).serving(History(tuple(records)))
-        return cls(planner, history, ends_only=planner.layout.problem is not problem)
+        return cls(assemble(problem, seed), History(tuple(records)), recommend)
 
     @cached_property
     def _fitted(self) -> SearchState:
@@ -80,6 +93,20 @@ class Insight:
         ends = band_at(search, search.layout.rows([r.values for r in records], steps, runs))
         reached = [record.score() for record in records]
         return Band(*(score(np.maximum(score(end), reached)) for end in ends))
+
+    @isolated()
+    def expected(self, record: Record) -> float:
+        """The value without noise of a trial's end, or else of its configuration."""
+        search = self._search()
+        layout = search.layout
+        rows = search.rows(tensor(layout.space.encode([record.values])))
+        if layout.problem.steps > 1 and not layout.problem.environment:
+            rows = layout.rows([record.values], layout.problem.steps, np.array([record.id]))
+        return float(band_at(search, rows).middle[0])
+
+    @cached_property
+    def surfaces(self) -> Surfaces:
+        return Surfaces(self._search(), self.anchor, self._tried)
 
     @isolated()
     def slice(self, name: str) -> Slice | None:

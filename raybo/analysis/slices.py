@@ -1,16 +1,18 @@
 """The posterior along one parameter, with the others held still."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from raybo.acquisition.settings import LIKELY
 from raybo.acquisition.state import SearchState
 from raybo.analysis.bands import Band, band_at
 from raybo.model.isolation import array, tensor
-from raybo.space import Choice, Values
-from raybo.space.parameters import Array, Mask
+from raybo.space import Choice, Space, Values
+from raybo.space.parameters import Array, Mask, Parameter
 
 _POINTS = 61
 
@@ -30,25 +32,43 @@ def slice_along(
     search: SearchState, name: str, anchor: Values, tried: Sequence[Values]
 ) -> Slice | None:
     """None if the parameter is active neither in `anchor` nor in any of `tried`, the best first."""
-    space, model = search.layout.space, search.model
-
-    def best_with(name: str) -> Values | None:
-        return next((values for values in (anchor, *tried) if space.is_active(name, values)), None)
-
-    if (through := best_with(name)) is None:
+    space = search.layout.space
+    if (found := held_values(space, [name], anchor, tried)) is None:
         return None
-    # What this parameter switches on is set as in the best trial that had it on.
-    asleep = (other for other in space.parameters if not space.is_active(other, through))
-    held = through | {other: (best_with(other) or through)[other] for other in asleep}
-    parameter = space.parameters[name]
-    if isinstance(parameter, Choice) or parameter.size <= _POINTS:
-        raws = parameter.raws()
-    else:
-        grid = map(parameter.decode, np.linspace(0, 1, _POINTS)[:, None])
-        raws = sorted({*grid, held[name]})
+    (held, borrowed), parameter = found, space.parameters[name]
+    raws = sorted({*raws_along(parameter, _POINTS), held[name]})
     configs = [held | {name: raw} for raw in raws]
     points = tensor(space.encode(configs))
-    likely = array(model.log_success(points) + model.log_feasible(search.rows(points)) >= LIKELY)
-    usable = likely & np.array([space.allows(values) for values in configs])
     band = band_at(search, search.rows(points))
-    return Slice(np.array(raws, dtype=float), band, usable, through is not anchor)
+    return Slice(np.array(raws, dtype=float), band, are_usable(search, configs, points), borrowed)
+
+
+def raws_along(parameter: Parameter, most: int) -> list[float]:
+    """Evenly spaced on its own scale, in order. A Choice keeps all its options."""
+    if isinstance(parameter, Choice) or parameter.size <= most:
+        return list(parameter.raws())
+    return sorted(set(map(parameter.decode, np.linspace(0, 1, most)[:, None])))
+
+
+def held_values(
+    space: Space, names: Sequence[str], anchor: Values, tried: Sequence[Values]
+) -> tuple[Values, bool] | None:
+    """The first configuration in which all `names` are active, and whether it isn't the anchor."""
+
+    def best_with(*names: str) -> Values | None:
+        candidates = itertools.chain([anchor], tried)
+        return next((v for v in candidates if all(space.is_active(n, v) for n in names)), None)
+
+    if (through := best_with(*names)) is None:
+        return None
+    # What these parameters switch on is set as in the best trial that had it on.
+    asleep = (other for other in space.parameters if not space.is_active(other, through))
+    woken = {other: (best_with(other) or through)[other] for other in asleep}
+    return through | woken, through is not anchor
+
+
+def are_usable(search: SearchState, configs: Sequence[Values], points: Tensor) -> Mask:
+    """Whether the constraints probably hold, and a trial would probably run. [n]"""
+    model, space = search.model, search.layout.space
+    likely = array(model.log_success(points) + model.log_feasible(search.rows(points)) >= LIKELY)
+    return np.asarray(likely & np.array([space.allows(values) for values in configs]))

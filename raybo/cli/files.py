@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from raybo.cli.hints import with_flags
 from raybo.cli.opening import opened
 from raybo.cli.output import Reply
 from raybo.cli.pipes import STDIN, STDOUT, content_of
-from raybo.report.page import write_report
+from raybo.cli.watching import watch
+from raybo.report.facts import Facts
+from raybo.report.page import Page, write_report
 from raybo.study.storage import DATABASE
 from raybo.tables import exporting
 from raybo.tables.importing import check_file, import_file
@@ -20,16 +21,22 @@ from raybo.tables.reading import is_stream
 
 
 def report(given: Namespace) -> Reply:
-    with _in_our_words(), opened(given, "read") as engine:
+    with _in_our_words():
         path = _target(given).absolute()
-        if given.file not in STDOUT and not is_stream(path):
-            write_report(engine, path)
-            return Reply({"file": str(path)}, [f"wrote {path}"])
-        with TemporaryDirectory() as folder:
-            page = write_report(engine, Path(folder, "report.html")).read_bytes()
+        piped = given.file in STDOUT or is_stream(path)
+        if given.watch and piped:
+            raise ValueError("--watch: writes FILE many times, so give a file and not a pipe")
+        if given.watch:
+            return watch(given, path)
+        with opened(given, "read") as engine:
+            facts = Facts(engine, given.objective)
+            if not piped:
+                write_report(facts, path)
+                return Reply({"file": str(path)}, [f"wrote {path}"])
+            page = Page.of(facts).document()
     if given.file in STDOUT:
-        return Reply({"html": page.decode()}, [], verbatim=page.decode())
-    path.write_bytes(page)
+        return Reply({"html": page}, [], verbatim=page)
+    path.write_bytes(page.encode())
     return Reply({"file": str(path)}, [f"wrote {path}"])
 
 

@@ -10,6 +10,7 @@ from unicodedata import normalize
 
 _AS_FLAGS = {
     "^path: ": "FILE: ",
+    "^objective: (the study has its own|expected a name)": r"--objective: \1",
     r"columns=\{name: None\}": "--ignore COLUMN",
     r"columns=\{'(\w+)': None\}": r"--ignore \1",
     r"columns=\{its name: '(.*)'\}": r"--column COLUMN=\1",

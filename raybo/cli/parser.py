@@ -207,9 +207,15 @@ def _add_reading(command: Any) -> None:
 
 def _add_files(command: Any) -> None:
     add = command(
-        "report", "files.report", "write a report as one HTML file", "study.toml", "runs/a a.html"
+        "report",
+        "files.report",
+        "write a report as one HTML file",
+        "study.toml --watch",
+        'runs/a a.html --objective "validation loss"',
     )
     add("file", nargs="?", default="report.html", metavar="FILE", help="default: report.html")
+    add("--watch", action="store_true", help="keep it, and an open page, current during a run")
+    add("--objective", metavar="NAME", help="what the report calls the value")
     add = command(
         "export",
         "files.export",

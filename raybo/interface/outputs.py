@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from raybo.report.facts import Facts, Recommends
 from raybo.report.figures import figures
 from raybo.report.page import write_report
 from raybo.study.engine import Engine
@@ -14,6 +15,7 @@ class Outputs:
     """The base of `Study` and `Result`. pandas and plotly load only when a method needs them."""
 
     _engine: Engine
+    _recommend: Recommends
 
     def to_dataframe(self, *, steps: bool = False) -> Any:
         """A row a trial, or with `steps` a row a result. It needs the `pandas` extra."""
@@ -23,10 +25,17 @@ class Outputs:
         """Write all trials to a `.csv` or `.json` `path`, and return it. See docs/files.md."""
         return export(self._engine, path)
 
-    def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write the report to an `.html` `path`, and return it. It needs the `report` extra."""
-        return write_report(self._engine, Path(path).expanduser())
+    def report(self, path: str | os.PathLike[str], *, objective: str | None = None) -> Path:
+        """Write the report to an `.html` `path`, and return it. It needs the `report` extra.
 
-    def figures(self) -> dict[str, Any]:
-        """The report's plotly figures, by name; see docs/report.md. It needs the `report` extra."""
-        return figures(self._engine)
+        `objective` is what it calls the value, such as "validation loss".
+        """
+        facts = Facts(self._engine, objective, self._recommend)
+        return write_report(facts, Path(path).expanduser())
+
+    def figures(self, *, objective: str | None = None) -> dict[str, Any]:
+        """The report's plotly figures, by name; see docs/report.md. It needs the `report` extra.
+
+        `objective` is as for `report`.
+        """
+        return figures(Facts(self._engine, objective, self._recommend))

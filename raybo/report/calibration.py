@@ -36,7 +36,9 @@ def calibration(facts: Facts) -> Chart:
         )
         traces.append(dots(scale.pin(x), y, colour, name, size=5) | bars | labels)
     figure = drawing.figure(
-        traces, xaxis=scale.axis("measured"), yaxis=scale.axis("predicted from the other trials")
+        traces,
+        xaxis=scale.axis(f"measured {facts.value_name}"),
+        yaxis=scale.axis("predicted from the other trials"),
     )
     how = (
         "Each trial is left out in turn, and predicted from the rest. The model's smoothness and "

@@ -51,7 +51,7 @@ def curves(facts: Facts) -> Chart:
     xaxis = axis(
         facts.step, rangemode="tozero", **drawing.whole_ticks(facts.reached(problem.steps))
     )
-    yaxis = scale.axis(f"{facts.value_name} ({facts.better})")
+    yaxis = scale.axis(facts.value_title)
     figure = drawing.figure(traces, xaxis=xaxis, yaxis=yaxis, legend={"x": 1, "y": 1})
     return Chart(figure, _finding(facts), guide, omitted + scale.omitted(values))
 

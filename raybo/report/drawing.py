@@ -26,12 +26,14 @@ class Chart:
         finding: What it says about this study.
         guide: How to read it.
         omitted: What was thinned, aggregated or cut off.
+        widget: The script that the page draws it with, and its data, if that isn't the figure.
     """
 
     figure: Json
     finding: str
     guide: list[str]
     omitted: list[str] = field(default_factory=list)
+    widget: tuple[str, Json] | None = None
 
 
 def inert(*lines: str) -> str:
@@ -103,7 +105,7 @@ def figure(traces: Iterable[Json], height: int = 360, **layout: Any) -> Json:
         "showlegend": True,
         "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
     }
-    return {"data": [trace for trace in traces if trace["x"]], "layout": shared | layout}
+    return {"data": [trace for trace in traces if trace.get("x", True)], "layout": shared | layout}
 
 
 def thinned(items: Sequence[T], most: int) -> list[T]:

@@ -1,23 +1,28 @@
 """A study at one moment. Every section reads this, so that all agree while the study runs on."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 from raybo.analysis.best import Leaderboard
 from raybo.core.front import Front, FrontKeeper, Outcome
-from raybo.core.history import Record
+from raybo.core.history import Estimate, Record
 from raybo.report.jobs import Jobs
 from raybo.report.words import number, setting, short
-from raybo.space import Values
+from raybo.space import Config, Values
 from raybo.study import accounts
 from raybo.study.engine import Engine
 from raybo.study.storage import Storage
-from raybo.study.views import best_view
+from raybo.study.views import Recommendation, best_view
 
 if TYPE_CHECKING:
     from raybo.analysis.insight import Insight
+    from raybo.analysis.surfaces import Surfaces
+
+Recommends: TypeAlias = Callable[[Config | None], Recommendation | None]
+"""A study's `recommend`, of a context."""
 
 _HOVERED = 12
 _ENOUGH = 5
@@ -30,19 +35,34 @@ class Inapplicable(Exception):
 class Facts:
     """One reading of a study, from which the whole report is made.
 
-    It holds the study's lock only to copy, and never touches its planner.
+    It holds the study's lock only to copy, and fits a model of its own.
+
+    Args:
+        objective: What to call the value.
+        recommend: Gives the pick, so that it is the one that the caller has seen. Without it, the
+            pick is that of a fresh fit, as for `raybo best`.
 
     Attributes:
         peaks: The step and value of each trial's best result, if it has one that didn't diverge.
             Of several objectives, that is by the first.
     """
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(
+        self, engine: Engine, objective: str | None = None, recommend: Recommends | None = None
+    ) -> None:
         self.problem = problem = engine.problem
+        if objective is not None and not (isinstance(objective, str) and objective.strip()):
+            raise ValueError(f"objective: expected a name such as 'accuracy', got {objective!r}")
+        if objective and problem.objectives:
+            raise ValueError(
+                f"objective: the study has its own names, {list(problem.objectives)}; leave it out"
+            )
+        self._objective, self._recommend = objective, recommend
         self.name = engine.folder.resolve().name if engine.folder else None
         self._seed = engine.journal.seed if problem.seed is None else problem.seed
         with engine.journal.reading() as ledger:
             self.records, last = tuple(ledger.records), ledger.seq
+            self._modelled = accounts.history(problem, ledger).records
             self.spent, self.steps_redone = accounts.spent(problem, ledger), ledger.steps_redone
         with closing(Storage(None, image=engine.journal.image())) as copy:
             self.jobs = Jobs(event for event in copy.events() if event[0] <= last)
@@ -67,9 +87,10 @@ class Facts:
         return FrontKeeper(self.problem).front(self.records)
 
     @cached_property
-    def on_front(self) -> set[int]:
+    def members(self) -> dict[int, Outcome]:
+        """Each trial on the front, with its result there that is best in the first objective."""
         members = self.front.members if self.problem.objectives else []
-        return {record.id for member in members for record in member.trials}
+        return {record.id: member for member in reversed(members) for record in member.trials}
 
     def outcome(self, record: Record) -> Outcome:
         """A trial's several objectives, at its last usable step."""
@@ -78,10 +99,36 @@ class Facts:
             self.problem.criteria.scores(record.results[step].metrics or {}), step, [record]
         )
 
-    @property
+    @cached_property
     def value_name(self) -> str:
-        """What a trace is of."""
-        return short(next(iter(self.problem.objectives), "value"))
+        """What a trace is of: as the caller or the study names it, or a metric that repeats it."""
+        names = [self._objective, *self.problem.objectives, self.is_race and "loss"]
+        return short(next(filter(None, names), None) or next(self._value_metrics(), "value"))
+
+    def _value_metrics(self) -> Iterator[str]:
+        """The metrics that equal the value in every result, once that can be no accident."""
+        results = [result for record in self.records for result in record.results.values()]
+        if len({result.value for result in results}) > 1:
+            for name in results[0].metrics or ():
+                if all((result.metrics or {}).get(name) == result.value for result in results):
+                    yield name
+
+    @property
+    def value_title(self) -> str:
+        """For an axis."""
+        return f"{self.value_name} ({self.better})"
+
+    def is_short(self, record: Record) -> bool:
+        """Whether it has steps left that its configuration would have run."""
+        return not record.ended and record.step < self.problem.steps > 1
+
+    def ends(self, records: list[Record]) -> dict[int, float]:
+        """The predicted end of each of these that is short, where the model has one."""
+        short = [r for r in records if self.is_short(r) and r.succeeded and r.state != "failed"]
+        if not (short and self.insight) or self.insight.ends_only:
+            return {}
+        middles = self.insight.ends(short).middle.tolist()
+        return {record.id: end for record, end in zip(short, middles, strict=True)}
 
     @cached_property
     def unit(self) -> str:
@@ -98,7 +145,7 @@ class Facts:
     @cached_property
     def ranked(self) -> list[Record]:
         """The trials with a value: `best` or the front, then those that count, each by its peak."""
-        leaders = {self.best.trial_id} if self.best else self.on_front
+        leaders = {self.best.trial_id} if self.best else set(self.members)
 
         def order(record: Record) -> tuple[bool, bool, float]:
             value = self.problem.score(self.peaks[record.id][1])
@@ -126,7 +173,35 @@ class Facts:
             return None
         from raybo.analysis.insight import Insight  # loads torch
 
-        return Insight.of(self.problem, self.records, self._seed)
+        shared = self._recommend and self.problem.device == "cpu"  # the GPU may not be here
+        return Insight.of(self.problem, self._modelled, self._seed, self._pick if shared else None)
+
+    def _pick(self, context: Values) -> Estimate | None:
+        assert self._recommend is not None
+        problem = self.problem
+        if (pick := self._recommend(problem.contexts.space.config(context) or None)) is None:
+            return None
+        return Estimate(problem.decisions.values(pick.config), problem.score(pick.mean), pick.std)
+
+    def surfaces(self) -> "Surfaces":
+        """Of the value, or of each of several objectives."""
+        if not self.problem.objectives:
+            return self.model().surfaces
+        if len(self.peaks) < _ENOUGH:
+            raise Inapplicable(f"The model needs results from {_ENOUGH} trials for this.")
+        from raybo.analysis.surfaces import Surfaces  # loads torch
+
+        if (surfaces := Surfaces.of_front(self.problem, self._modelled, self._seed)) is None:
+            raise Inapplicable("No trial has a feasible result yet.")
+        return surfaces
+
+    def by_importance(self) -> list[str]:
+        """The parameters that vary; those that matter most first, if there is a model."""
+        names = [name for name, parameter in self.parameters.items() if parameter.size > 1]
+        if self.insight:
+            totals = dict(zip(self.parameters, self.insight.importance.total, strict=True))
+            names.sort(key=lambda name: -totals[name])
+        return names
 
     def model(self, trials: int = _ENOUGH) -> "Insight":
         """For a section that would mislead with fewer `trials`."""
@@ -152,9 +227,11 @@ class Facts:
         names = (name for name in self.inputs if name in values and self.is_active(name, values))
         return [f"{short(name)} = {setting(self.inputs[name], values[name])}" for name in names]
 
-    def describe(self, record: Record, outcome: Outcome | None = None) -> list[str]:
+    def describe(
+        self, record: Record, outcome: Outcome | None = None, *, settings: bool = True
+    ) -> list[str]:
         """Lines for a hover label. Several objectives are by default those of the last step."""
-        lines, settings = [f"Trial {record.id}, {record.state}"], self.settings(record.values)
+        lines = [f"Trial {record.id}, {record.state}"]
         if self.problem.objectives and record.succeeded:
             scores, step, _ = outcome or self.outcome(record)
             lines[0] += f", at step {step:,}" * (self.problem.steps > 1)
@@ -164,9 +241,11 @@ class Facts:
             ]
         elif peak := self.peaks.get(record.id):
             at = f" at {self.step} {self.reached(peak[0]):,}" if self.problem.steps > 1 else ""
-            lines.append(f"value {number(peak[1], 6)}{at}")
-        more = [f"and {len(settings) - _HOVERED} more"] if len(settings) > _HOVERED else []
-        return lines + settings[:_HOVERED] + more
+            lines.append(f"{self.value_name} {number(peak[1], 6)}{at}")
+        if self.is_short(record) and not self.is_race:
+            lines.append(f"short: {record.step:,} of {self.problem.steps:,} steps")
+        own = self.settings(record.values) if settings else []
+        return lines + own[:_HOVERED] + [f"and {len(own) - _HOVERED} more"] * (len(own) > _HOVERED)
 
     def scope(self) -> list[str]:
         """What the model's figures are about, where that isn't plain."""
@@ -177,6 +256,8 @@ class Facts:
             notes.append(f"For the average over {', '.join(map(short, problem.average_over))}.")
         if problem.real:
             notes.append(f"At {', '.join(self.settings(problem.real))}.")
-        if problem.steps > 1:
-            notes.append(f"For a trial's best value by step {problem.steps:,}.")
+        if problem.steps > 1 and problem.objectives:
+            notes.append(f"At step {problem.steps:,}.")
+        elif problem.steps > 1:
+            notes.append(f"For a trial's predicted end: its best by step {problem.steps:,}.")
         return notes

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 
 from raybo.extras import require
 from raybo.report.calibration import calibration
+from raybo.report.contour import contour
 from raybo.report.curves import curves
 from raybo.report.drawing import INK, Chart, inert
 from raybo.report.facts import Facts, Inapplicable
 from raybo.report.front import front, growth
 from raybo.report.gain import gain
 from raybo.report.importance import importance
+from raybo.report.parallel import parallel
 from raybo.report.progress import progress
 from raybo.report.slices import slices
 from raybo.report.timeline import timeline
-from raybo.study.engine import Engine
 
 
 class Topic(NamedTuple):
@@ -30,13 +31,14 @@ TOPICS = {
     "importance": Topic("Which parameters matter", importance),
     "calibration": Topic("How far to trust the model", calibration),
     "slices": Topic("What each parameter does", slices, wide=True),
-    "timeline": Topic("When jobs ran", timeline, wide=True),
+    "contour": Topic("Two parameters together", contour, wide=True),
+    "parallel": Topic("Parallel coordinates", parallel, wide=True),
+    "timeline": Topic("What the workers ran", timeline, wide=True),
 }
 FRONT_TOPICS = {
     "front": Topic("The front", front, wide=True),
     "hypervolume": Topic("Hypervolume against cost", growth),
-    "curves": TOPICS["curves"],
-    "timeline": TOPICS["timeline"],
+    **{key: TOPICS[key] for key in ("curves", "contour", "parallel", "timeline")},
 }
 """In their place, with several objectives."""
 ALL_TOPICS = TOPICS | FRONT_TOPICS
@@ -54,12 +56,10 @@ def charts(facts: Facts) -> tuple[dict[str, Chart], dict[str, str]]:
     return drawn, absent
 
 
-def figures(engine: Engine) -> dict[str, Any]:
+def figures(facts: Facts) -> dict[str, Any]:
     """The report's plotly figures by name, without those that don't apply to this study."""
     plotly = require("plotly.graph_objects", "report")
-    return {
-        key: plotly.Figure(_titled(key, chart)) for key, chart in charts(Facts(engine))[0].items()
-    }
+    return {key: plotly.Figure(_titled(key, chart)) for key, chart in charts(facts)[0].items()}
 
 
 def _titled(key: str, chart: Chart) -> dict[str, Any]:

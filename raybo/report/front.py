@@ -27,7 +27,7 @@ def front(facts: Facts) -> Chart:
     if not facts.front.members:
         raise Inapplicable("No trial has a feasible result yet.")
     modes, members = facts.problem.objectives, thinned(facts.front.members, _MOST_DOTS)
-    rest = [r for r in facts.ranked if r.id not in facts.on_front]
+    rest = [r for r in facts.ranked if r.id not in facts.members]
     others = [facts.outcome(record) for record in thinned(rest, _MOST_DOTS)]
     omitted = []
     if len(others) < len(rest):

@@ -8,7 +8,7 @@ from typing import Any
 from raybo.core.history import Record
 from raybo.report.facts import Facts
 from raybo.report.jobs import Span
-from raybo.report.markup import Child, Html, data, section, table, tag
+from raybo.report.markup import Child, Html, section, table, tag, widget
 from raybo.report.reasons import Reason, reason_of
 from raybo.report.words import anything, count, number, percent, setting, short
 from raybo.space import Choice
@@ -84,6 +84,7 @@ def _failure(facts: Facts, records: list[Record], first: bool) -> Html:
         tag("summary", tag("b", count(len(records), "trial")), tag("code", _headline(example))),
         tag("p.guide", about, f". Likewise: {others}" if others else None),
         tag("pre", printable(text, lines=True)),
+        data_key=f"trial-{example.id}",
         **({"open": ""} if first else {}),
     )
 
@@ -120,11 +121,11 @@ def trials(facts: Facts) -> Html | None:
         yield first.get(record.id, "From elsewhere")
         yield from [_headline(record) if record.error else None] * erred
 
-    first_value = facts.value_name if facts.problem.objectives else "Value"
+    first_value = "Value" if facts.value_name == "value" else facts.value_name
     head = ["Trial", first_value, "State", *["Steps"] * stepped, *["Eligible"] * qualified]
     head += [*map(short, [*facts.inputs, *names]), "Why it began", *["Error"] * erred]
     records = [*facts.ranked, *(r for r in facts.records if r.id not in facts.peaks)]
-    guide = "Those on the front come first." if facts.on_front else "The best come first."
+    guide = "Those on the front come first." if facts.members else "The best come first."
     guide += " A value and its metrics are those of the trial's best step." * stepped
     guide += " An eligible trial ran the real task, and broke no constraint." * qualified
     if len(told) > len(names):
@@ -139,8 +140,8 @@ def _metrics(facts: Facts, record: Record) -> dict[str, Any]:
     step = facts.peaks[record.id][0]
     limits = {limit.name: record.measured(limit.name, step) for limit in facts.problem.limits}
     metrics = limits | dict(record.results[step].metrics or {})
-    first = next(iter(facts.problem.objectives), None)  # it is the trial's value
-    return {name: metric for name, metric in metrics.items() if name != first}
+    value = facts.value_name, facts.peaks[record.id][1]  # that has a column already
+    return {name: metric for name, metric in metrics.items() if (short(name), metric) != value}
 
 
 def _cell(value: Any) -> Any:
@@ -181,4 +182,4 @@ def _sortable(head: list[str], rows: Iterable[Iterable[Any]], total: int, guide:
     kept = [list(row) for _, row in zip(range(most), rows, strict=False)]
     if total > most:
         guide += f" Only the first {number(most)} of {number(total)} are here; export has them all."
-    return tag("div.sortable", data({"head": head, "rows": kept})), tag("p.guide", guide)
+    return widget("sortable", {"head": head, "rows": kept}), tag("p.guide", guide)

@@ -35,6 +35,11 @@ def data(content: Any, **attributes: str) -> Html:
     return tag("script", Html(text), type="application/json", **attributes)
 
 
+def widget(kind: str, content: Any, **attributes: str) -> Html:
+    """An empty place that the script of this kind fills, and then the JSON that it draws."""
+    return render([tag(f"div.{kind}", data_widget=kind, **attributes), data(content)])
+
+
 def table(head: Iterable[Child], rows: Iterable[Iterable[Child]]) -> Html:
     top = tag("thead", tag("tr", (tag("th", name) for name in head)))
     body = tag("tbody", (tag("tr", (tag("td", cell) for cell in row)) for row in rows))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from raybo.report.bounds import Edge, edges, position
 from raybo.report.facts import Facts
 from raybo.report.markup import Child, Html, section, table, tag
+from raybo.report.pick import agreement, whose
 from raybo.report.words import count, number, setting, short
 from raybo.space import Choice
 from raybo.space.parameters import Parameter
@@ -28,17 +29,15 @@ def tiles(facts: Facts) -> Html:
         shown.append(tile("Hypervolume", number(front.hypervolume), f"from {', '.join(reference)}"))
     elif best:
         at = f", {facts.step} {facts.reached(best.step):,}" if problem.steps > 1 else ""
-        shown.append(tile("Best measured", number(best.value, 5), f"trial {best.trial_id}{at}"))
+        name = f"Best measured {facts.value_name}"
+        shown.append(tile(name, number(best.value, 5), f"trial {best.trial_id}{at}"))
     else:
         shown.append(
             tile("Best measured", "varies" if facts.bests else "none", _why_no_best(facts))
         )
     if facts.insight and (pick := facts.insight.pick):
-        where = ", ".join(facts.settings(facts.insight.context))
-        detail = f"± {number(pick.std, 2)}, expected " + (
-            f"at {where}" if where else "without noise"
-        )
-        shown.append(tile("The model's pick", number(pick.mean, 4), detail))
+        detail = f"± {number(pick.std, 2)} expected; {whose(facts)}"
+        shown.append(tile("The model's pick", number(pick.mean, 5), detail))
     states = [f"{amount:,} {state}" for state, amount in facts.states.most_common()]
     if added := sum(record.added for record in facts.records):
         states.append(f"{added:,} from elsewhere")
@@ -62,9 +61,11 @@ def _why_no_best(facts: Facts) -> str:
 
 
 def notices(facts: Facts) -> Iterator[Html]:
+    if verdict := agreement(facts):
+        yield tag("div.notice.plain", tag("b", verdict[0]), " ", verdict[1], id="pick")
     if running := facts.states["running"]:
         busy = f"{count(running, 'job')} had not ended when this was written."
-        yield tag("div.notice", tag("b", "The study is under way. "), busy)
+        yield tag("div.notice", tag("b", "The study is under way. "), busy, id="running")
     if facts.states["failed"] > len(facts.records) / 5:
         failed = f"{facts.states['failed']:,} of {count(len(facts.records), 'trial')} failed. "
         yield tag("div.notice.bad", tag("b", failed), tag("a", "See why.", href="#failures"))
@@ -111,8 +112,8 @@ def configuration(facts: Facts) -> Html | None:
 
     head = ["Parameter", *([tag(f"i.swatch.{kind}"), _ANSWERS[kind]] for kind in answers), "Range"]
     guide = (
-        "Under noise the best measured trial is partly lucky. The model's pick is the "
-        "configuration that it expects to be best, given all trials; it may never have been run."
+        "The best measured is the study's best, and under noise is partly lucky. The model's pick "
+        "is its recommend(): the configuration that it expects to be best, given all trials."
     )
     return section(
         "configuration",

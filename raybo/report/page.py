@@ -2,10 +2,15 @@
 
 import base64
 import hashlib
+import secrets
+import shutil
 from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime
 from importlib.resources import files
 from pathlib import Path
+from typing import Self
 
 from raybo.extras import require
 from raybo.report import listings, overview
@@ -14,9 +19,8 @@ from raybo.report.earlier import trusted
 from raybo.report.facts import Facts
 from raybo.report.figures import ALL_TOPICS, charts
 from raybo.report.front import members_table
-from raybo.report.markup import Html, data, section, tag
+from raybo.report.markup import Html, render, section, tag, widget
 from raybo.report.words import count, listed, short
-from raybo.study.engine import Engine
 
 _LINKS = {
     "front": "Front",
@@ -24,45 +28,89 @@ _LINKS = {
     "progress": "Progress",
     "configuration": "Best",
     "slices": "Parameters",
-    "reasons": "Why",
-    "earlier": "Trust",
-    "timeline": "Timeline",
-    "failures": "Failures",
+    "contour": "Contour",
+    "parallel": "Parallel",
     "trials": "Trials",
+    "failures": "Failures",
+    "earlier": "Trust",
+    "reasons": "Why",
+    "timeline": "Workers",
     "jobs": "Jobs",
 }
+_SCRIPTS = ("sortable.js", "parallel.js", "contour.js", "page.js")
 
 
-def write_report(engine: Engine, path: Path) -> Path:
-    """Write the study as it is now to an HTML file, and return its path."""
-    target = Path(path)
-    if target.is_dir():
-        raise ValueError(f"path: expected a file such as {target / 'report.html'}, got a folder")
-    if target.suffix.lower() not in (".html", ".htm"):  # or a slip could overwrite a script
+@dataclass(frozen=True)
+class Page:
+    """A study's report at one moment, without its scripts."""
+
+    title: str
+    content: Html
+    has_plots: bool
+
+    @classmethod
+    def of(cls, facts: Facts) -> Self:
+        require("plotly", "report")
+        drawn, absent = charts(facts)
+        parts = _sections(facts, drawn)
+        title = short(facts.name, 80) if facts.name else "Study report"
+        links = (tag("a", name, href=f"#{key}") for key, name in _LINKS.items() if parts.get(key))
+        heading = tag("div", tag("h1", title), tag("p", _subtitle(facts)))
+        content = [
+            tag("header", heading, tag("nav", links)),
+            overview.tiles(facts),
+            overview.notices(facts),
+            tag("main", parts.values(), _absent(absent)),
+        ]
+        return cls(title, render(content), bool(drawn))
+
+    def document(self, feed: str | None = None) -> str:
+        """The whole file. With the address of a `feed`, it takes each later page from there."""
+        plotly = require("plotly.offline", "report").get_plotlyjs()
+        own = "\n".join(map(_asset, [*_SCRIPTS, *["live.js"] * bool(feed)]))
+        scripts = [plotly] * bool(self.has_plots or feed) + [own]
+        body = tag(
+            "body",
+            tag("noscript", tag("div.notice", "The figures and long tables need JavaScript.")),
+            tag("div", self.content, id="report"),
+            tag("div", id="live", role="status", data_feed=feed) if feed else None,
+            (tag("script", Html(script)) for script in scripts),
+        )
+        head = _head(self.title, scripts, live=bool(feed))
+        return f'<!doctype html>\n<html lang="en">{head}{body}</html>\n'
+
+
+def write_report(facts: Facts, path: Path) -> Path:
+    """Write a study to an HTML file, and return its path."""
+    check_target(path)
+    write_whole(path, Page.of(facts).document())
+    return path
+
+
+def check_target(path: Path) -> None:
+    if path.is_dir():
+        raise ValueError(f"path: expected a file such as {path / 'report.html'}, got a folder")
+    if path.suffix.lower() not in (".html", ".htm"):  # or a slip could overwrite a script
         raise ValueError(f"path: expected a name that ends in .html, got {str(path)!r}")
-    plotly = require("plotly.offline", "report").get_plotlyjs()
-    text = _page(Facts(engine), plotly)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    target.write_text(text, encoding="utf-8", newline="\n")
-    return target
 
 
-def _page(facts: Facts, plotly: str) -> str:
-    drawn, absent = charts(facts)
-    parts = _sections(facts, drawn)
-    title = short(facts.name, 80) if facts.name else "Study report"
-    links = (tag("a", name, href=f"#{key}") for key, name in _LINKS.items() if parts.get(key))
-    scripts = [plotly] * bool(drawn) + [_asset("page.js")]
-    body = tag(
-        "body",
-        tag("header", tag("div", tag("h1", title), tag("p", _subtitle(facts))), tag("nav", links)),
-        tag("noscript", tag("div.notice", "The figures and long tables need JavaScript.")),
-        overview.tiles(facts),
-        overview.notices(facts),
-        tag("main", parts.values(), _absent(absent)),
-        (tag("script", Html(script)) for script in scripts),
-    )
-    return f'<!doctype html>\n<html lang="en">{_head(title, scripts)}{body}</html>\n'
+def write_whole(path: Path, text: str) -> None:
+    """A reader finds the old file or the new one, and never a part. Links and modes are kept."""
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
+        path.write_text(text, encoding="utf-8", newline="\n")
+        return
+    draft = path.with_name(f".raybo-{secrets.token_hex(4)}.tmp")
+    try:
+        draft.write_text(text, encoding="utf-8", newline="\n")
+        with suppress(FileNotFoundError):
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, str(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _sections(facts: Facts, drawn: dict[str, Chart]) -> dict[str, Html | None]:
@@ -75,20 +123,22 @@ def _sections(facts: Facts, drawn: dict[str, Chart]) -> dict[str, Html | None]:
         **{key: figures[key] for key in narrow[:2]},
         "configuration": overview.configuration(facts),
         "slices": figures.get("slices"),
+        "contour": figures.get("contour"),
+        "parallel": figures.get("parallel"),
+        "trials": listings.trials(facts),
+        "failures": listings.failures(facts),
+        "earlier": trusted(facts),
         **{key: figures[key] for key in narrow[2:]},
         "reasons": listings.reasons(facts, wide=len(narrow[2:]) % 2 == 0),
-        "earlier": trusted(facts),
         "timeline": figures.get("timeline"),
-        "failures": listings.failures(facts),
-        "trials": listings.trials(facts),
         "jobs": listings.jobs(facts),
     }
 
 
-def _head(title: str, scripts: list[str]) -> Html:
-    """The browser is told to run only these scripts, and to fetch nothing."""
+def _head(title: str, scripts: list[str], *, live: bool) -> Html:
+    """The browser is told to run only these scripts, and to fetch nothing but a live one's feed."""
     digests = (base64.b64encode(hashlib.sha256(s.encode()).digest()).decode() for s in scripts)
-    allowed = " ".join(f"'sha256-{digest}'" for digest in digests)
+    allowed = " ".join(f"'sha256-{digest}'" for digest in digests) + " 'strict-dynamic'" * live
     policy = (
         f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data: blob:"
     )
@@ -107,21 +157,23 @@ def _asset(name: str) -> str:
 
 
 def _subtitle(facts: Facts) -> str:
-    goal = "Maximising" if facts.problem.mode == "max" else "Minimising"
-    if objectives := facts.problem.objectives:
-        goal = f"Tuning {listed(map(short, objectives))}"
+    name = "the trials' value" if facts.value_name == "value" else facts.value_name
+    modes = facts.problem.objectives or {name: facts.problem.mode}
+    goal = listed(f"{mode}imising {short(name)}" for name, mode in modes.items())
+    goal = goal[0].upper() + goal[1:]
     over = "many starts of SGD" if facts.is_race else count(len(facts.parameters), "parameter")
     now = datetime.now().astimezone()
-    return f"{goal} over {over} · written by raybo on {now:%Y-%m-%d at %H:%M %Z}"
+    return f"{goal} over {over} · written by raybo on {now:%Y-%m-%d at %H:%M:%S %Z}"
 
 
 def _figure(key: str, chart: Chart) -> Html:
-    height = f"height:{chart.figure['layout']['height']}px"
+    kind, content = chart.widget or ("plot", chart.figure)
+    height = f"min-height:{chart.figure['layout']['height']}px"
     return section(
         key,
         ALL_TOPICS[key].title,
         tag("p.finding", chart.finding),
-        tag("div.scroll", tag("div.plot", style=height), data(chart.figure)),
+        tag("div.scroll", widget(kind, content, style=height)),
         tag("p.guide", " ".join(chart.guide + chart.omitted)),
         wide=ALL_TOPICS[key].wide,
     )

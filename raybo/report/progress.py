@@ -91,7 +91,7 @@ def progress(facts: Facts) -> Chart:
     counted = facts.unit in ("trials", "steps") or not ran
     ticks = drawing.whole_ticks(end) if counted else {}
     xaxis = axis(f"{facts.unit} spent" if ran else "trials, in the order added", **ticks)
-    figure = drawing.figure(traces, xaxis=xaxis, yaxis=scale.axis(f"value ({facts.better})"))
+    figure = drawing.figure(traces, xaxis=xaxis, yaxis=scale.axis(facts.value_title))
     return Chart(figure, _finding(facts, bests.get(()), end), guide, omitted)
 
 

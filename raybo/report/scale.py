@@ -64,6 +64,18 @@ class Scale:
         ends = self._ends(0.06)
         return axis(title, range=ends.tolist(), **(log_axis(*ends) if self.log else {}), **style)
 
+    def ticks(self) -> list[float]:
+        """About five round numbers within it."""
+        if self.log:
+            return list(log_axis(*self._warp([self.low, self.high])).get("tickvals", ()))
+        if not (span := self.high - self.low):
+            return []
+        unit = 10.0 ** math.floor(math.log10(span / 6))
+        step = next(unit * size for size in (1, 2, 5, 10) if span / (unit * size) <= 6.001)
+        return [
+            k * step for k in range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
+        ]
+
     def pin(self, values: Any) -> Array:
         """For markers: those off the scale sit at its edge."""
         return self._clipped(values, 0.04)
@@ -79,7 +91,8 @@ class Scale:
         if not (off := self.is_off(values)).any():
             return usual
         arrows = np.where(np.asarray(values) > self.high, "triangle-up", "triangle-down")
-        return np.where(off, arrows, usual).tolist()
+        hollow = "-open" * usual.endswith("-open")
+        return np.where(off, np.char.add(arrows, hollow), usual).tolist()
 
     def omitted(self, values: Any) -> list[str]:
         if not len(off := np.asarray(values, float)[self.is_off(values)]):

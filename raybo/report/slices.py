@@ -8,26 +8,24 @@ import numpy as np
 
 from raybo.core.history import Record
 from raybo.report import drawing
-from raybo.report.drawing import Chart, Json, axis, dots, hover, inert, line, thinned
+from raybo.report.drawing import Chart, Json, dots, hover, line, thinned
 from raybo.report.facts import Facts, Inapplicable
-from raybo.report.scale import Scale, log_axis
+from raybo.report.marks import Trials, parameter_axis, spread
+from raybo.report.scale import Scale
 from raybo.report.words import number, setting, short
 from raybo.space import Choice
-from raybo.space.parameters import Parameter
 
 if TYPE_CHECKING:
     from raybo.analysis.slices import Slice
 
-_MOST_PANELS, _MOST_DOTS, _MOST_TICKS = 32, 5000, 12
+_MOST_PANELS, _MOST_DOTS = 32, 5000
 _ROW, _GAP = 170, 72
 """Pixels."""
 
 
 def slices(facts: Facts) -> Chart:
     insight, omitted = facts.model(2), []
-    names = [name for name, parameter in facts.parameters.items() if parameter.size > 1]
-    totals = dict(zip(facts.parameters, insight.importance.total, strict=True))
-    names.sort(key=lambda name: -totals[name])
+    names = facts.by_importance()
     if len(names) > _MOST_PANELS:
         omitted.append(f"These are the {_MOST_PANELS} of {len(names)} that matter most.")
     cuts = {name: insight.slice(name) for name in names[:_MOST_PANELS]}
@@ -35,30 +33,28 @@ def slices(facts: Facts) -> Chart:
         omitted.append(f"Never active in a trial with a result: {', '.join(never)}.")
     if not (panels := {name: cut for name, cut in cuts.items() if cut}):
         raise Inapplicable("No parameter varies.")
-    real = [r for r in facts.ranked if facts.counts(r) and 3 * r.step >= facts.problem.steps]
-    if facts.problem.contexts.size < math.inf:
-        real = [record for record in real if insight.context.items() <= record.values.items()]
-    shown = thinned(real, min(_MOST_DOTS // len(panels), 600))
-    if len(shown) < len(real):
-        omitted.append(f"The dots are {len(shown):,} of {len(real):,} trials.")
-    values = [facts.peaks[record.id][1] for record in shown]
+    trials = Trials.of(facts, min(_MOST_DOTS // len(panels), 600))
+    omitted += trials.omitted
+    values = list(trials.values.values())
     bands = np.hstack([cut.band for cut in panels.values()])
     scale = Scale.of([*values, *thinned(np.sort(bands[1]).tolist(), 5)], facts.problem.mode)
     scale = scale.including(bands, 0.5)
     doubts = ["A dotted line or hollow mark would probably fail or break a constraint."]
     doubts *= not all(cut.usable.all() for cut in panels.values())
     if facts.problem.steps > 1:
-        panels = {name: _supported(facts, name, cut, real) for name, cut in panels.items()}
+        long = [r for r in facts.ranked if facts.counts(r) and 3 * r.step >= facts.problem.steps]
+        panels = {name: _supported(facts, name, cut, long) for name, cut in panels.items()}
         doubts.append(
-            "Only trials that ran a third of the way have a dot. Beyond those the line is dotted: "
-            "it is a guess from first steps, and can be far off whatever its band says."
+            "Beyond the trials that ran a third of the way the line is dotted: it is a guess from "
+            "first steps, and can be far off whatever its band says."
         )
-    figure = _grid(facts, panels, shown, scale)
+    figure = _grid(facts, panels, trials, scale)
     centre = "the model's pick" if insight.pick else "the most promising configuration"
     guide = [
         f"Each panel varies one parameter and holds the others at {centre}. Grey dots are trials, "
         "whose other parameters differ, so they need not lie on the line.",
         *facts.scope(),
+        *trials.guide,
         *doubts,
     ]
     if any(cut.borrowed for cut in panels.values()):
@@ -66,7 +62,9 @@ def slices(facts: Facts) -> Chart:
             "A parameter marked “when active” is inactive in the pick. Its panel goes through "
             "the best trial that used it."
         )
-    finding = "Where the band is wide, the model has seen too little to be sure." + facts.caveat
+    finding = f"{facts.better.capitalize()}. " + (
+        "Where the band is wide, the model has seen too little to be sure." + facts.caveat
+    )
     return Chart(figure, finding, guide, omitted + scale.omitted(values))
 
 
@@ -80,7 +78,7 @@ def _supported(facts: Facts, name: str, cut: "Slice", long: list[Record]) -> "Sl
     return cut._replace(usable=cut.usable & near)
 
 
-def _grid(facts: Facts, panels: dict[str, "Slice"], shown: list[Record], scale: Scale) -> Json:
+def _grid(facts: Facts, panels: dict[str, "Slice"], trials: Trials, scale: Scale) -> Json:
     columns = len(panels) if len(panels) <= 4 else 3 if len(panels) in (5, 6, 9) else 4
     rows = math.ceil(len(panels) / columns)
     tall = _ROW * (1.5 if rows == 1 else 1)
@@ -88,54 +86,34 @@ def _grid(facts: Facts, panels: dict[str, "Slice"], shown: list[Record], scale: 
     traces, layout, named = [], {}, {""}
     for index, (name, cut) in enumerate(panels.items()):
         (row, column), tag = divmod(index, columns), str(index + 1) if index else ""
-        for trace in _panel(facts, name, cut, shown, scale):
+        for trace in _panel(facts, name, cut, trials, scale):
             legend = {"showlegend": trace["name"] not in named, "legendgroup": trace["name"]}
             traces.append(trace | legend | {"xaxis": f"x{tag}", "yaxis": f"y{tag}"})
             named |= {trace["name"]} if trace["x"] else set()
         left, top = column / columns, 1 - row * (tall + _GAP) / height
         title = short(name, 30) + (" (when active)" if cut.borrowed else "")
         across = {"domain": [left, left + 1 / columns - 0.025], "anchor": f"y{tag}"}
-        layout[f"xaxis{tag}"] = _axis(facts.parameters[name], title) | across
+        layout[f"xaxis{tag}"] = parameter_axis(facts.parameters[name], title) | across
         down = {"domain": [max(top - tall / height, 0), top], "anchor": f"x{tag}"}
-        title = "" if column else f"value ({facts.better})"
+        title = "" if column else facts.value_name + " at the end" * (facts.problem.steps > 1)
         layout[f"yaxis{tag}"] = scale.axis(title, showticklabels=not column, **down)
     figure = drawing.figure(traces, round(height) + 90, **layout)
     figure["layout"]["legend"]["y"] = 1 + 6 / height
     return figure
 
 
-def _axis(parameter: Parameter, title: str) -> Json:
-    style: Json = {"nticks": 6}
-    if isinstance(parameter, Choice):
-        raws = thinned(parameter.raws(), _MOST_TICKS)
-        ticks = [inert(short(setting(parameter, raw), 14)) for raw in raws]
-        ends = [-0.6, parameter.size - 0.4]
-        style = {"tickvals": raws, "ticktext": ticks, "range": ends, "showgrid": False}
-    else:
-        low, high = (np.log10 if parameter.log else np.array)([parameter.low, parameter.high])
-        low, high = float(low - 0.04 * (high - low)), float(high + 0.04 * (high - low))
-        style["range"] = [low, high]
-        if parameter.log:
-            style |= log_axis(low, high, 5)
-        elif parameter.size <= 6:
-            style["tickvals"] = parameter.raws()
-    styled = axis(title, **style)
-    styled["title"]["font"] = {"color": drawing.INK, "size": 13}
-    return styled
-
-
-def _panel(
-    facts: Facts, name: str, cut: "Slice", shown: list[Record], scale: Scale
-) -> Iterator[Json]:
+def _panel(facts: Facts, name: str, cut: "Slice", trials: Trials, scale: Scale) -> Iterator[Json]:
     parameter, x = facts.parameters[name], cut.raws
-    records = [record for record in shown if facts.is_active(name, record.values)]
-    at = np.array([record.values[name] for record in records], dtype=float)
-    if isinstance(parameter, Choice):  # spread out, so that they don't hide each other
-        at += np.random.default_rng(0).uniform(-0.2, 0.2, len(at))
-    y = [facts.peaks[record.id][1] for record in records]
-    size = 5 if len(y) < 200 else 3
-    trials = dots(at, scale.pin(y), drawing.FAINT, "trial", size=size, symbol=scale.symbols(y))
-    yield trials | hover(facts.describe(record)[:2] for record in records)
+    for kind, records in trials.kinds.items():
+        records = [record for record in records if facts.is_active(name, record.values)]
+        at = spread(parameter, [record.values[name] for record in records])
+        y = [trials.values[record.id] for record in records]
+        style = {"size": 6 if len(y) < 200 else 3, "symbol": scale.symbols(y, kind.symbol)}
+        colour = (
+            drawing.MUTED if kind.symbol == "circle" and facts.problem.steps > 1 else drawing.FAINT
+        )
+        marks = dots(at, scale.pin(y), colour, kind.name, **style)
+        yield marks | hover(trials.label(record, settings=False) for record in records)
     low, middle, high = map(scale.bound, cut.band)
     labels = hover(
         [
@@ -157,7 +135,9 @@ def _panel(
         solid = [
             y if usable else None for y, usable in zip(middle.tolist(), cut.usable, strict=True)
         ]
-        yield line(x, solid, drawing.BLUE, "expected value")
+        yield line(
+            x, solid, drawing.BLUE, "predicted end" if facts.problem.steps > 1 else "expected value"
+        )
     if (pick := facts.model(2).pick) and not cut.borrowed:
         here = x == pick.values[name]
         edge = {"color": "white", "width": 1.5}

@@ -1,4 +1,4 @@
-"""When jobs ran. The log doesn't say on which worker, so they are packed into lanes."""
+"""What the workers ran, and when. The log has only the times, from which the lanes are made."""
 
 import heapq
 from collections import defaultdict
@@ -20,15 +20,22 @@ _LEAST_BREAK = 60.0
 
 
 def lanes(spans: Sequence[Span]) -> list[int]:
-    """The lowest free lane for each, in order of starting. That takes the fewest possible."""
-    busy: list[tuple[float, int]] = []
-    free: list[int] = []
+    """A worker for each, in order of starting, and as few workers as can be.
+
+    A trial stays with its worker if that has run nothing since. Any other job goes to the one
+    that has waited longest.
+    """
+    busy: list[tuple[float, int, int]] = []
+    free: dict[int, int] = {}  # each waiting worker's last trial, the longest wait first
     taken = []
     for span in spans:
         while busy and busy[0][0] <= span.began:
-            heapq.heappush(free, heapq.heappop(busy)[1])
-        taken.append(heapq.heappop(free) if free else len(busy))
-        heapq.heappush(busy, (span.ended, taken[-1]))
+            _, lane, trial = heapq.heappop(busy)
+            free[lane] = trial
+        own = (lane for lane, trial in free.items() if trial == span.trial)
+        taken.append(next(own, next(iter(free), len(busy))))
+        free.pop(taken[-1], None)
+        heapq.heappush(busy, (span.ended, taken[-1], span.trial))
     return taken
 
 
@@ -65,11 +72,11 @@ def timeline(facts: Facts) -> Chart:
             for own in kinds.values()
         ]
         step = 1 + width // 12
-        yaxis = axis("lane", range=[width + 0.6, 0.4], showgrid=False, tick0=1, dtick=step)
+        yaxis = axis("worker", range=[width + 0.6, 0.4], showgrid=False, tick0=1, dtick=step)
         layout = {"barmode": "overlay", "height": min(130 + 26 * width, 520)}
         guide = [
-            "Each bar is a job, coloured by why it was chosen. Jobs that overlap in time get "
-            "different lanes. Which worker ran a job is not recorded, so a lane is not one worker."
+            "Each bar is a job, coloured by why it was chosen; a gap is a worker's wait. A study "
+            "records times and not workers, so each job is put with one that was free for it."
         ]
     else:
         edges = np.linspace(0, total, _BINS + 1)
@@ -85,7 +92,7 @@ def timeline(facts: Facts) -> Chart:
     busy = sum(span.ended - span.began for span in spans) / (total * width)
     finding = (
         f"{count(len(spans), 'job')} in {duration(total)}, at most {width:,} at once. "
-        f"Lanes were busy {percent(busy)} of the time."
+        f"Workers were busy {percent(busy)} of the time."
     )
     xaxis = axis(f"{unit} since the first job", range=[0, total / size])
     figure = drawing.figure(_named(bars, list(kinds)), xaxis=xaxis, yaxis=yaxis, **layout)

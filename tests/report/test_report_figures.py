@@ -92,6 +92,12 @@ def test_lanes_never_overlap_and_are_as_few_as_can_be():
     assert lanes.max() + 1 == max(((began <= at) & (at < ended)).sum() for at in began)
 
 
+def test_a_trial_keeps_its_worker_and_the_longest_wait_gets_the_next():
+    times = [(0, 0, 2), (1, 0, 1), (2, 0, 3), (2, 4, 5), (3, 4, 5), (4, 4, 5)]
+    spans = [Span(0, trial, "kg", 0, 1, 1, began, ended) for trial, began, ended in times]
+    assert timeline.lanes(spans) == [0, 1, 2, 2, 1, 0]
+
+
 def test_the_days_between_a_crash_and_a_resume_are_cut_out():
     job = {"trial": 0, "reason": "kg", "start": 0, "stop": 2, "cost": 2}
     end = {"state": "waiting", "cost": 1}
@@ -166,7 +172,7 @@ def test_figures_are_plotlys_and_the_same_each_time():
     import plotly.graph_objects as go
 
     engine = stepped()
-    first, second = figures(engine), figures(engine)
+    first, second = figures(Facts(engine)), figures(Facts(engine))
     assert list(first) == list(TOPICS)
     for key, figure in first.items():
         assert isinstance(figure, go.Figure)
@@ -175,7 +181,7 @@ def test_figures_are_plotlys_and_the_same_each_time():
 
 
 def test_slices_use_each_parameters_own_axis():
-    layout = figures(KINDS["conditional"]())["slices"].layout
+    layout = figures(Facts(KINDS["conditional"]()))["slices"].layout
     axes = {layout[key].title.text: layout[key] for key in layout if key.startswith("xaxis")}
     assert axes.keys() == {"lr", "layers", "optimizer", "momentum (when active)", "size"}
     assert axes["lr"].type == "log"
@@ -197,7 +203,7 @@ def test_a_report_leaves_the_planner_as_it_was():
 def test_a_missing_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "plotly.graph_objects", None)
     with pytest.raises(ModuleNotFoundError, match=r"\.\[report\]"):
-        figures(imported())
+        figures(Facts(imported()))
 
 
 def test_importing_the_report_loads_nothing_heavy():

@@ -27,10 +27,17 @@ def test_each_panel_has_the_members_with_their_configurations(count, panels):
 
 def test_the_page_names_the_reference_and_lists_the_members(tmp_path):
     engine = several(2)
-    page = Page(write_report(engine, tmp_path / "a.html"))
-    assert set(page.figures) == {"front", "hypervolume", "curves", "timeline"}
+    page = Page(write_report(Facts(engine), tmp_path / "a.html"))
+    assert set(page.figures) == {
+        "front",
+        "hypervolume",
+        "curves",
+        "contour",
+        "parallel",
+        "timeline",
+    }
     assert "(inferred)" in page.text["top"]
     assert page.text["members"].count("x = ") == len(engine.members())
     assert "<b>" in page.text["members"]
-    empty = Page(write_report(several(2, trials=0), tmp_path / "b.html"))
+    empty = Page(write_report(Facts(several(2, trials=0)), tmp_path / "b.html"))
     assert "No trial has a feasible result yet" in empty.text["absent"]

@@ -7,18 +7,20 @@ import pytest
 
 import raybo
 from raybo.report import listings
+from raybo.report.facts import Facts
+from raybo.report.figures import charts
 from raybo.report.page import write_report
 from tests.report.studies import HOSTILE, KINDS, PLANE, draws, failing, ran, start
 
-MODEL = {"slices", "importance", "calibration", "gain"}
-PLAIN = {"progress", "timeline", *MODEL}
+MODEL = {"slices", "importance", "calibration", "gain", "contour"}
+PLAIN = {"progress", "timeline", "parallel", *MODEL}
 FIGURES = {
     "empty": set(),
     "failures": {"timeline"},
-    "one": PLAIN - MODEL,
+    "one": PLAIN - MODEL - {"parallel"},
     "three": PLAIN - MODEL | {"slices"},
     "flat": PLAIN - MODEL,
-    "all diverged": PLAIN - MODEL,
+    "all diverged": PLAIN - MODEL - {"parallel"},
     "imported": PLAIN - {"timeline"},
     "steps": PLAIN | {"curves"},
     "running": PLAIN | {"curves"},
@@ -26,7 +28,7 @@ FIGURES = {
     "contexts": PLAIN - {"gain"},
     "continuous contexts": PLAIN - {"gain"},
     "infeasible": PLAIN - {"gain"},
-    "multistart": PLAIN - MODEL | {"curves"},
+    "multistart": PLAIN - MODEL - {"parallel"} | {"curves"},
 }
 
 
@@ -39,7 +41,7 @@ class Page(HTMLParser):
         self._section, self._open = "top", ("", {})
         # Without plotly itself, which is slow to parse.
         self.feed(re.sub(r"<script>.*", "", path.read_text("utf-8"), flags=re.DOTALL))
-        self.figures = {key: data for key, data in self.data.items() if "layout" in data}
+        self.figures = {key: data for key, data in self.data.items() if "rows" not in data}
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
@@ -56,7 +58,7 @@ class Page(HTMLParser):
 
 @pytest.fixture
 def page(tmp_path):
-    return lambda engine: Page(write_report(engine, tmp_path / "new" / "report.html"))
+    return lambda engine: Page(write_report(Facts(engine), tmp_path / "new" / "report.html"))
 
 
 QUICK = ("empty", "failures", "one", "three", "flat", "all diverged", "running", "multistart")
@@ -84,8 +86,10 @@ def test_users_text_stays_text(page):
     report = page(KINDS["hostile"]())
     assert not report.tags & {"img", "iframe"}
     assert HOSTILE[:80] in report.text["failures"] and "\u202e" not in report.text["failures"]
-    shown = json.dumps(report.figures).replace("<br>", "")
-    assert "&lt;/script&gt;" in shown
+    drawn = charts(Facts(KINDS["hostile"]()))[0].values()
+    shown = json.dumps([chart.figure for chart in drawn]).replace("<br>", "")
+    shown = re.sub(r"%\{(x|y|text)\}|</?extra>", "", shown)  # the contour's own template
+    assert "&lt;/script&gt;" in shown and "&lt;i&gt;&#37;{y}" in shown
     assert not re.search(r"<|%\{|\$", shown)
 
 

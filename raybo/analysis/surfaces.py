@@ -1,0 +1,72 @@
+"""The posterior's median over two parameters, with the others held still."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from raybo.acquisition.front import FrontSearch
+from raybo.acquisition.state import SearchState
+from raybo.analysis.bands import unwarped
+from raybo.analysis.slices import are_usable, held_values
+from raybo.analysis.trade_offs import utilities
+from raybo.core.history import History, Record
+from raybo.core.problem import Problem
+from raybo.model.isolation import isolated, tensor
+from raybo.planner.assemble import assemble
+from raybo.space import Values
+from raybo.space.parameters import Array, Mask
+
+
+class Surface(NamedTuple):
+    """At m values of one parameter and n of another."""
+
+    values: Array
+    """Of each of K objectives, in the user's units. [K, m, n]"""
+    usable: Mask
+    """Where the constraints probably hold, and a trial would probably run. [m, n]"""
+    borrowed: bool
+    """One of the two is inactive in the anchor, so it goes through another configuration."""
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    """A fitted model's surfaces through `anchor`. `tried` has the best configurations first."""
+
+    search: SearchState
+    anchor: Values
+    tried: Sequence[Values]
+
+    @classmethod
+    @isolated()
+    def of_front(cls, problem: Problem, records: Sequence[Record], seed: int) -> Self | None:
+        """Through the front's most balanced member; None if it has no member."""
+        planner, history = assemble(replace(problem, device="cpu"), seed).serving(
+            History(tuple(records))
+        )
+        fitted = planner.search(history, np.random.default_rng(seed), planning=False)
+        if fitted is None or not (front := FrontSearch.of(fitted).model.front).members:
+            return None
+        alike = np.ones(len(problem.objectives))
+        order = np.argsort(-utilities(front.scores, front.scores, alike), kind="stable")
+        tried = [front.members[place].trial.values for place in order]
+        tried += [record.values for record in records if record.succeeded]
+        return cls(FrontSearch.of(fitted), tried[0], tried)
+
+    @isolated()
+    def over(self, grids: Mapping[str, Sequence[float]]) -> Surface | None:
+        """For two names and their raw values; None if no trial had both active."""
+        search, space = self.search, self.search.layout.space
+        if (found := held_values(space, list(grids), self.anchor, self.tried)) is None:
+            return None
+        (held, borrowed), ((first, rows), (second, columns)) = found, grids.items()
+        configs = [held | {first: a, second: b} for a in rows for b in columns]
+        points, shape = tensor(space.encode(configs)), (len(rows), len(columns))
+        if isinstance(search, FrontSearch):
+            signs = search.layout.problem.criteria.values(np.ones(len(search.model.marginals)))
+            values = (search.scores(search.rows(points)) * list(signs.values())).T
+        else:
+            values = unwarped(search, search.model.posterior.mean(search.rows(points)))
+        usable = are_usable(search, configs, points)
+        return Surface(values.reshape(-1, *shape), usable.reshape(shape), borrowed)

@@ -1,0 +1,169 @@
+"""The model's prediction over any two parameters. The page has every pair, and draws one."""
+
+import itertools
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from raybo.core.history import Record
+from raybo.report import drawing
+from raybo.report.drawing import Chart, Json, dots, hover, inert, thinned
+from raybo.report.facts import Facts, Inapplicable
+from raybo.report.marks import Trials, parameter_axis, spread
+from raybo.report.scale import Scale
+from raybo.report.words import number, short
+from raybo.space import Values
+from raybo.space.parameters import Array
+
+if TYPE_CHECKING:
+    from raybo.analysis.surfaces import Surface
+
+_MOST_PARAMETERS, _MOST_DOTS, _MOST_OPTIONS = 32, 500, 30
+_CELLS, _FEWEST, _MOST = 40_000, 9, 33
+"""Predictions over all pairs, and the limits of those along one parameter."""
+_SHADES = ("#4f7fe8", "#8badf3", "#c1d3fa", "#ebf1fd", "#fdf6e3")
+"""From the best to the worst."""
+_VEIL = "rgba(95,107,126,0.55)"
+
+
+def contour(facts: Facts) -> Chart:
+    if not facts.is_race and sum(parameter.size > 1 for parameter in facts.parameters.values()) < 2:
+        raise Inapplicable
+    model, ranked = facts.surfaces(), facts.by_importance()
+    from raybo.analysis.slices import raws_along  # loads torch
+
+    names = ranked[:_MOST_PARAMETERS]
+    pairs = list(itertools.combinations(range(len(names)), 2))
+    points = int(np.clip(math.sqrt(_CELLS / len(pairs)), _FEWEST, _MOST))
+    grids = [raws_along(facts.parameters[name], points) for name in names]
+    omitted = [f"The {len(names)} of {len(ranked)} parameters on offer are those that matter most."]
+    omitted *= len(names) < len(ranked)
+    if any(len(grid) > max(_MOST_OPTIONS, points) for grid in grids):
+        omitted.append(f"A long list of options is thinned to {max(_MOST_OPTIONS, points)}.")
+    grids = [thinned(grid, max(_MOST_OPTIONS, points)) for grid in grids]
+    found = {(a, b): model.over({names[a]: grids[a], names[b]: grids[b]}) for a, b in pairs}
+    if not (surfaces := {pair: surface for pair, surface in found.items() if surface}):
+        raise Inapplicable("No two parameters were active in the same trial.")
+    trials = Trials.of(facts, _MOST_DOTS)
+    centre, marks = _centre(facts), _marks(facts, trials, model.anchor)
+    modes = facts.problem.objectives or {facts.value_name: facts.problem.mode}
+    told = np.hstack([surface.values.reshape(len(modes), -1) for surface in surfaces.values()])
+    content = {
+        "parameters": [
+            _parameter(facts, name, grid, [rows for _, rows in marks], seed)
+            for seed, (name, grid) in enumerate(zip(names, grids, strict=True))
+        ],
+        "objectives": list(map(_objective, modes, modes.values(), told)),
+        "surfaces": {f"{a},{b}": _surface(surface) for (a, b), surface in surfaces.items()},
+        "marks": [style for style, _ in marks],
+        "veil": {"type": "heatmap", "colorscale": [[0, _VEIL], [1, _VEIL]], "zmin": 0, "zmax": 1}
+        | {"showscale": False, "hoverinfo": "skip"},
+        "layout": drawing.figure([], 460)["layout"],
+    }
+    guide = [
+        f"The colour is the model's prediction, with the other parameters held at {centre}. Darker "
+        "is better, on one scale for all pairs. Dots are trials, whose other parameters differ; "
+        "far from them the colour is a guess.",
+        *facts.scope(),
+    ]
+    if not all(surface.usable.all() for surface in surfaces.values()):
+        guide.append("In a grey area, a trial would probably fail or break a constraint.")
+    finding = "Slanted contours mean that the best of one depends on the other." + facts.caveat
+    figure = _first_figure(content, *next(iter(surfaces)))
+    return Chart(figure, finding, guide, omitted + trials.omitted, ("contour", content))
+
+
+def _centre(facts: Facts) -> str:
+    if facts.problem.objectives:
+        return "the front's most balanced member"
+    return "the model's pick" if facts.model().pick else "the most promising configuration"
+
+
+def _marks(facts: Facts, trials: Trials, anchor: Values) -> list[tuple[Json, list[Values]]]:
+    """Each kind's trace, which has no places yet, and its configurations."""
+
+    def mark(records: list[Record], name: str, colour: str, symbol: str) -> tuple[Json, list[Any]]:
+        trace = dots([], [], colour, name, symbol=symbol, size=6 if len(records) < 200 else 4)
+        return trace | hover(map(trials.label, records)), [record.values for record in records]
+
+    failed = thinned([r for r in facts.records if r.state == "failed"], _MOST_DOTS // 5)
+    edge = {"color": "white", "width": 1.5}
+    centre = dots([], [], drawing.ORANGE, _centre(facts), size=13, line=edge)
+    return [
+        *(mark(own, kind.name, drawing.INK, kind.symbol) for kind, own in trials.kinds.items()),
+        mark(failed, "failed", drawing.RED, "x"),
+        (centre | hover([[_centre(facts).capitalize(), *facts.settings(anchor)[:12]]]), [anchor]),
+    ]
+
+
+def _parameter(
+    facts: Facts, name: str, grid: list[float], marks: list[list[Values]], seed: int
+) -> Json:
+    """`places` has, for each kind of mark, where each one is; None if this is inactive there."""
+    parameter, places = facts.parameters[name], []
+    for rows in marks:
+        at = spread(parameter, [values[name] for values in rows], seed).tolist()
+        if rows is marks[-1]:  # the pick is alone
+            at = [rows[0][name]]
+        active = (facts.is_active(name, values) for values in rows)
+        places.append([_rounded(x) if shown else None for x, shown in zip(at, active, strict=True)])
+    return {
+        "name": short(name, 60),
+        "grid": grid,
+        "smooth": len(grid) >= 5 and parameter.ordered,
+        "axis": parameter_axis(parameter, short(name, 60), 0.015) | {"showgrid": False},
+        "places": places,
+    }
+
+
+def _objective(name: str, mode: str, predicted: Array) -> Json:
+    """The style of its surfaces, whose colours follow the logarithm if its scale does."""
+    scale = Scale.of(thinned(np.sort(predicted).tolist(), 500), mode)
+    low, high = np.log10([scale.low, scale.high]) if scale.log else (scale.low, scale.high)
+    high = high if high > low else low + (abs(low) or 1.0) * 1e-3
+    shades = _SHADES if mode == "min" else _SHADES[::-1]
+    labels = [number(tick, 8) for tick in scale.ticks()]
+    ticks = (np.log10 if scale.log else np.array)(scale.ticks())
+    bar = {"title": {"text": inert(short(name, 30)), "side": "right"}, "thickness": 14}
+    style = {
+        "zmin": float(low),
+        "zmax": float(high),
+        "colorscale": [[i / (len(shades) - 1), shade] for i, shade in enumerate(shades)],
+        "colorbar": bar | {"tickvals": ticks.tolist(), "ticktext": labels, "outlinewidth": 0},
+        "hovertemplate": f"%{{x}}, %{{y}}<br>{inert(short(name))} %{{text}}<extra></extra>",
+    }
+    levels = {"start": float(low), "end": float(high), "size": float(high - low) / 14}
+    lines = {"contours": levels, "line": {"color": "rgba(255,255,255,0.6)", "width": 0.7}}
+    return {"name": short(name, 60), "log": scale.log, "style": style, "lines": lines}
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.7g}")
+
+
+def _surface(surface: "Surface") -> Json:
+    """A row for each value of the pair's first parameter."""
+    finite = np.nan_to_num(surface.values, posinf=1e300, neginf=-1e300)
+    return {
+        "values": np.vectorize(_rounded)(finite).tolist(),
+        "veiled": None
+        if surface.usable.all()
+        else np.array([1, None])[surface.usable * 1].tolist(),
+        "borrowed": surface.borrowed,
+    }
+
+
+def _first_figure(content: Json, up: int, across: int) -> Json:
+    """What contour.js draws until the reader chooses, for use away from the page."""
+    x, y = content["parameters"][across], content["parameters"][up]
+    surface, objective = content["surfaces"][f"{up},{across}"], content["objectives"][0]
+    values, grid = surface["values"][0], {"x": x["grid"], "y": y["grid"]}
+    z = np.log10(np.maximum(values, 1e-300)).tolist() if objective["log"] else values
+    smooth = x["smooth"] and y["smooth"]
+    kind = {"type": "contour"} | objective["lines"] if smooth else {"type": "heatmap"}
+    traces = [objective["style"] | kind | grid | {"z": z, "text": values}]
+    traces += [content["veil"] | grid | {"z": surface["veiled"]}] * bool(surface["veiled"])
+    places = zip(content["marks"], x["places"], y["places"], strict=True)
+    traces += [style | {"x": xs, "y": ys} for style, xs, ys in places]
+    return drawing.figure(traces, content["layout"]["height"], xaxis=x["axis"], yaxis=y["axis"])

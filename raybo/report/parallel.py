@@ -1,0 +1,198 @@
+"""Parallel coordinates: a line for each trial, across its parameters and its results.
+
+The figure is plotly's, which needs WebGL. The page draws the same axes itself, and needs none.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from raybo.core.history import Record
+from raybo.report import drawing
+from raybo.report.drawing import Chart, Json, inert, thinned
+from raybo.report.facts import Facts, Inapplicable
+from raybo.report.marks import MOST_TICKS
+from raybo.report.scale import Scale
+from raybo.report.words import count, number, setting, short
+from raybo.space import Choice
+from raybo.space.parameters import Parameter
+
+_MOST_LINES, _MOST_PARAMETERS = 1000, 16
+_BELOW = -0.12
+"""Where an axis from 0 to 1 has the trials without a number."""
+_SHADES = ("#d9dee8", "#9db4ee", "#2f5fe0", "#12266b")
+"""From the worst to the best."""
+
+
+class Axis(NamedTuple):
+    """`places` and `ticks` run from 0 to 1. `ends` are the numbers there, if it has numbers."""
+
+    name: str
+    places: list[float]
+    ticks: list[tuple[float, str]]
+    ends: tuple[float, float] | None = None
+    log: bool = False
+
+
+def parallel(facts: Facts) -> Chart:
+    if not facts.parameters:
+        raise Inapplicable
+    if len(facts.peaks) < 2:
+        raise Inapplicable("There are no two trials with results to compare.")
+    failed = [r for r in facts.records if r.id not in facts.peaks and r.state != "running"]
+    total, half = len(facts.ranked) + len(failed), _MOST_LINES // 2
+    records = facts.ranked[:half] + thinned(facts.ranked[half:] + failed, half)
+    omitted = [f"These are {len(records):,} of {total:,} trials: the best, and a sample."]
+    omitted *= len(records) < total
+    varied = facts.by_importance()
+    if len(varied) > _MOST_PARAMETERS:
+        which = "those that matter most" if facts.insight else "the first"
+        omitted.append(f"These are {_MOST_PARAMETERS} of {len(varied)} parameters, {which}.")
+    names = [
+        name
+        for name in facts.inputs
+        if name in varied[:_MOST_PARAMETERS] or name not in facts.parameters
+    ]
+    ends = facts.ends(records)
+    axes = [_of_parameter(facts, name, facts.inputs[name], records) for name in names]
+    axes += _of_results(facts, records, ends)
+    merits = _merits(facts, records, ends)
+    content = {
+        "axes": [axis._asdict() for axis in axes],
+        "shades": _SHADES,
+        "trials": [
+            {"id": record.id, "merit": merit, "short": facts.is_short(record)}
+            | {"label": "\n".join(facts.describe(record, facts.members.get(record.id)))}
+            for record, merit in zip(records, merits, strict=True)
+        ],
+    }
+    order = "those on the front are dark" if facts.problem.objectives else "darker is better"
+    guide = [f"Each line is a trial, and {order}."]
+    guide += ["Those without a result are red."] * (None in merits)
+    guide += ["Short trials, which have not run to the end, are dashed."] * any(
+        map(facts.is_short, records)
+    )
+    if facts.problem.objectives and facts.problem.steps > 1:
+        guide.append("A run is at a step where it is on the front, or else at its last.")
+    finding = (
+        f"{count(len(records), 'trial')}. Drag along an axis to keep a range, here and in the "
+        "table of trials. Click the axis to let it go."
+    )
+    return Chart(_figure(axes, merits), finding, guide, omitted, ("parallel", content))
+
+
+def _of_parameter(facts: Facts, name: str, parameter: Parameter, records: list[Record]) -> Axis:
+    raws = [r.values[name] if facts.is_active(name, r.values) else None for r in records]
+    if isinstance(parameter, Choice):
+        options = [short(setting(parameter, raw), 14) for raw in parameter.raws()]
+        return _of_options(name, raws, options)
+    # A draw from a distribution can fall outside its bounds.
+    seen = [parameter.low, parameter.high, *(raw for raw in raws if raw is not None)]
+    scale = Scale(min(seen), max(seen), parameter.log)
+    ticks = parameter.raws() if parameter.size <= 8 else None
+    return _of_numbers(name, raws, scale, "inactive", ticks)
+
+
+def _of_results(facts: Facts, records: list[Record], ends: dict[int, float]) -> Iterator[Axis]:
+    problem = facts.problem
+    if problem.constraints and not all(map(facts.counts, records)):
+        kept = [problem.is_feasible([record]) is not False for record in records]
+        yield _of_options("feasible", kept, ["no", "yes"])
+    if problem.steps > 1:
+        steps = [record.step for record in records]
+        whole = range(problem.steps + 1) if problem.steps <= 8 else None
+        yield _of_numbers("steps run", steps, Scale(0, problem.steps), "", whole)
+    values = [facts.peaks[r.id][1] if r.id in facts.peaks else None for r in records]
+    columns = [(facts.value_name, problem.mode, values)]
+    if ends:
+        predicted = [ends.get(r.id, value) for r, value in zip(records, values, strict=True)]
+        columns.append(("predicted end", problem.mode, predicted))
+    if problem.objectives:
+        told = [
+            problem.criteria.values((facts.members.get(r.id) or facts.outcome(r)).scores)
+            if r.id in facts.peaks
+            else {}
+            for r in records
+        ]
+        columns = [
+            (n, mode, [own.get(n) for own in told]) for n, mode in problem.objectives.items()
+        ]
+    for name, mode, column in columns:
+        scale = Scale.of((value for value in column if value is not None), mode)
+        yield _of_numbers(name, column, scale, "no result")
+
+
+def _of_options(name: str, indices: Sequence[float | None], options: list[str]) -> Axis:
+    places = [None if index is None else (index + 0.5) / len(options) for index in indices]
+    ticks = [((index + 0.5) / len(options), option) for index, option in enumerate(options)]
+    return _axis(name, places, thinned(ticks, MOST_TICKS), "inactive")
+
+
+def _of_numbers(
+    name: str,
+    numbers: Sequence[float | None],
+    scale: Scale,
+    missing: str,
+    ticks: Sequence[float] | None = None,
+) -> Axis:
+    """A number beyond the scale is at its end, whose label then says so."""
+    warp = math.log if scale.log else float
+    low, high = scale.low, scale.high
+
+    def place(value: float) -> float:
+        at = warp(min(max(value, low), high))
+        return (at - warp(low)) / (warp(high) - warp(low)) if high > low else 0.5
+
+    labels = [(place(tick), number(tick, 6)) for tick in ticks or scale.ticks()]
+    known = [value for value in numbers if value is not None]
+    below, above = min(known, default=low) < low, max(known, default=high) > high
+    for end, sign, beyond in ((low, "≤", below), (high, "≥", above)):
+        if beyond or not ticks:
+            labels = [label for label in labels if abs(label[0] - place(end)) > 0.06]
+            labels.append((place(end), f"{sign} " * beyond + number(end)))
+    places = [None if value is None else place(value) for value in numbers]
+    return _axis(name, places, sorted(labels), missing)._replace(ends=(low, high), log=scale.log)
+
+
+def _axis(
+    name: str, places: Sequence[float | None], ticks: list[tuple[float, str]], missing: str
+) -> Axis:
+    ticks = [(_BELOW, missing)] * (None in places) + ticks
+    return Axis(short(name, 60), [_BELOW if at is None else round(at, 4) for at in places], ticks)
+
+
+def _merits(facts: Facts, records: list[Record], ends: dict[int, float]) -> list[float | None]:
+    """For the colour: from 0 to 1 by rank, or 1 on the front. None for a trial with no result."""
+    told = [record for record in records if record.id in facts.peaks]
+    if facts.problem.objectives:
+        merits = {record.id: 1.0 if record.id in facts.members else 0.2 for record in told}
+    else:
+        score = facts.problem.score
+        told.sort(key=lambda r: (facts.counts(r), score(ends.get(r.id, facts.peaks[r.id][1]))))
+        ranks = np.linspace(0, 1, len(told)) ** 3  # so that the few best stand out
+        merits = {
+            record.id: rank for record, rank in zip(told, ranks.round(3).tolist(), strict=True)
+        }
+    return [merits.get(record.id) for record in records]
+
+
+def _figure(axes: list[Axis], merits: list[float | None]) -> Json:
+    dimensions = [
+        {
+            "label": inert(short(axis.name, 20)),
+            "values": axis.places,
+            "range": [_BELOW, 1],
+            "tickvals": [at for at, _ in axis.ticks],
+            "ticktext": [inert(text) for _, text in axis.ticks],
+        }
+        for axis in axes
+    ]
+    # Below 0 are the trials without a result.
+    stops = np.linspace(0.5, 1, len(_SHADES)).tolist()
+    shades = [[0, drawing.RED], *map(list, zip(stops, _SHADES, strict=True))]
+    colours = [-1 if merit is None else merit for merit in merits]
+    line = {"color": colours, "colorscale": shades, "cmin": -1, "cmax": 1}
+    trace = {"type": "parcoords", "dimensions": dimensions, "line": line}
+    return drawing.figure([trace], 420, margin={"l": 70, "r": 60, "t": 50, "b": 20})
