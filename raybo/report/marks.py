@@ -19,7 +19,7 @@ from raybo.space.parameters import Array, Parameter
 MOST_TICKS = 12
 
 
-class Kind(NamedTuple):
+class Marking(NamedTuple):
     name: str
     symbol: str
 
@@ -34,7 +34,7 @@ class Trials:
     """
 
     facts: Facts
-    kinds: dict[Kind, list[Record]]
+    kinds: dict[Marking, list[Record]]
     values: dict[int, float]
     ends: dict[int, float]
     omitted: list[str]
@@ -50,8 +50,8 @@ class Trials:
         cut = thinned(cut, most - len(whole))
         ends, shown = facts.ends(cut), len(whole) + len(cut)
         kinds = {
-            Kind("short trial" + ", at its predicted end" * bool(ends), "circle-open"): cut,
-            Kind("whole trial" if facts.problem.steps > 1 else "trial", "circle"): whole,
+            Marking("short trial" + ", at its predicted end" * bool(ends), "circle-open"): cut,
+            Marking("whole trial" if facts.problem.steps > 1 else "trial", "circle"): whole,
         }
         values = {record.id: facts.peaks[record.id][1] for record in whole + cut} | ends
         omitted = [f"The dots are {shown:,} of {len(real):,} trials."] * (shown < len(real))

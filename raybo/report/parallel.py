@@ -26,8 +26,8 @@ _SHADES = ("#d9dee8", "#9db4ee", "#2f5fe0", "#12266b")
 """From the worst to the best."""
 
 
-class Axis(NamedTuple):
-    """`places` and `ticks` run from 0 to 1. `ends` are the numbers there, if it has numbers."""
+class Ruler(NamedTuple):
+    """An axis. `places` and `ticks` run from 0 to 1, and `ends` are the numbers there, if any."""
 
     name: str
     places: list[float]
@@ -83,7 +83,7 @@ def parallel(facts: Facts) -> Chart:
     return Chart(_figure(axes, merits), finding, guide, omitted, ("parallel", content))
 
 
-def _of_parameter(facts: Facts, name: str, parameter: Parameter, records: list[Record]) -> Axis:
+def _of_parameter(facts: Facts, name: str, parameter: Parameter, records: list[Record]) -> Ruler:
     raws = [r.values[name] if facts.is_active(name, r.values) else None for r in records]
     if isinstance(parameter, Choice):
         options = [short(setting(parameter, raw), 14) for raw in parameter.raws()]
@@ -95,7 +95,7 @@ def _of_parameter(facts: Facts, name: str, parameter: Parameter, records: list[R
     return _of_numbers(name, raws, scale, "inactive", ticks)
 
 
-def _of_results(facts: Facts, records: list[Record], ends: dict[int, float]) -> Iterator[Axis]:
+def _of_results(facts: Facts, records: list[Record], ends: dict[int, float]) -> Iterator[Ruler]:
     problem = facts.problem
     if problem.constraints and not all(map(facts.counts, records)):
         kept = [problem.is_feasible([record]) is not False for record in records]
@@ -124,7 +124,7 @@ def _of_results(facts: Facts, records: list[Record], ends: dict[int, float]) -> 
         yield _of_numbers(name, column, scale, "no result")
 
 
-def _of_options(name: str, indices: Sequence[float | None], options: list[str]) -> Axis:
+def _of_options(name: str, indices: Sequence[float | None], options: list[str]) -> Ruler:
     places = [None if index is None else (index + 0.5) / len(options) for index in indices]
     ticks = [((index + 0.5) / len(options), option) for index, option in enumerate(options)]
     return _axis(name, places, thinned(ticks, MOST_TICKS), "inactive")
@@ -136,7 +136,7 @@ def _of_numbers(
     scale: Scale,
     missing: str,
     ticks: Sequence[float] | None = None,
-) -> Axis:
+) -> Ruler:
     """A number beyond the scale is at its end, whose label then says so."""
     warp = math.log if scale.log else float
     low, high = scale.low, scale.high
@@ -158,9 +158,9 @@ def _of_numbers(
 
 def _axis(
     name: str, places: Sequence[float | None], ticks: list[tuple[float, str]], missing: str
-) -> Axis:
+) -> Ruler:
     ticks = [(_BELOW, missing)] * (None in places) + ticks
-    return Axis(short(name, 60), [_BELOW if at is None else round(at, 4) for at in places], ticks)
+    return Ruler(short(name, 60), [_BELOW if at is None else round(at, 4) for at in places], ticks)
 
 
 def _merits(facts: Facts, records: list[Record], ends: dict[int, float]) -> list[float | None]:
@@ -178,7 +178,7 @@ def _merits(facts: Facts, records: list[Record], ends: dict[int, float]) -> list
     return [merits.get(record.id) for record in records]
 
 
-def _figure(axes: list[Axis], merits: list[float | None]) -> Json:
+def _figure(axes: list[Ruler], merits: list[float | None]) -> Json:
     dimensions = [
         {
             "label": inert(short(axis.name, 20)),
