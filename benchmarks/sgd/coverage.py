@@ -76,20 +76,20 @@ def _held(intervals: Array, truth: Array) -> str:
 
 
 def report_coverage(problems: Sequence[str]) -> None:
-    runs, header = SEEDS * STARTS, [f"n = {n}" for n in LENGTHS]
+    header = [f"n = {n}" for n in LENGTHS]
     print_table(
-        f"95% intervals that hold the limiting value, of {runs} starts (median width)",
+        "95% intervals that hold the limiting value (median width)",
         ["problem", *header],
         ([label(name, LABELS), *limit_coverage(LANDSCAPES[name])] for name in problems),
         doc="sgd-limit",
     )
     print_table(
-        f"95% intervals that hold the value at iteration 2n, of {runs} starts (median width)",
+        "95% intervals that hold the value at iteration 2n (median width)",
         ["problem", *header],
         ([label(name, LABELS), *ahead_coverage(LANDSCAPES[name])] for name in problems),
         doc="sgd-ahead",
     )
-    x = LANDSCAPES["concave"].paths(range(SEEDS), max(LENGTHS) + 1).x[1:]
+    x = LANDSCAPES["concave-alike"].paths(range(SEEDS), max(LENGTHS) + 1).x[1:]
     x, steps = x.reshape(len(x), -1), np.arange(1.0, len(x) + 1)  # the first step forgets the start
     print_table(
         f"The thesis's dense model: 95% intervals that hold x∞, of {x.shape[1]} concave starts",

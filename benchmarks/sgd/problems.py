@@ -1,4 +1,8 @@
-"""The problems of the thesis's section 4.4, negated to be minimised, and SGD paths on them."""
+"""The problems of the thesis's section 4.4, negated to be minimised, and SGD paths on them.
+
+The concave problem's rate and starts, and Rosenbrock's domain, are not in the text. They are those
+of its author's scripts: toscanosaul/bayesian_quadrature_optimization on GitHub, in multi_start/.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -49,7 +53,8 @@ class Landscape:
     """A function, which gives values [...] and gradients [..., d], and how SGD runs on it.
 
     Step n has the learning rate `rate / n`. `curvature` is about the function's largest, and every
-    coordinate of the global minimum is `optimum`.
+    coordinate of the global minimum is `optimum`. Starts are uniform within the bounds, or with
+    `nearest`, one in each power of ten from there on.
     """
 
     function: Callable[[Array], tuple[Array, Array]]
@@ -62,6 +67,7 @@ class Landscape:
     dim: int = 1
     gradient_noise: float = 1.0
     value_noise: float = 0.0
+    nearest: float | None = None
 
     @property
     def minimum(self) -> float:
@@ -71,10 +77,17 @@ class Landscape:
         times = np.cumsum([0, *(self.rate / np.arange(1, iterations))])
         return DescentModel(times, self.low, self.high)
 
+    def first_points(self, rng: np.random.Generator) -> Array:
+        """[starts, d]"""
+        shape = self.starts, self.dim
+        if self.nearest is None:
+            return rng.uniform(self.low, self.high, shape)
+        return self.nearest * 10.0 ** np.arange(self.starts)[:, None] * rng.uniform(1, 10, shape)
+
     def paths(self, seeds: Sequence[int], iterations: int) -> Paths:
         """Every rule sees the same paths, and chooses only how far to follow each."""
         rngs = [np.random.default_rng(seed) for seed in seeds]
-        x = np.array([rng.uniform(self.low, self.high, (self.starts, self.dim)) for rng in rngs])
+        x = np.array([self.first_points(rng) for rng in rngs])
         shape = (iterations, self.starts, self.dim + 1)
         rows = []
         for n, noise in enumerate(np.stack([rng.normal(size=shape) for rng in rngs], 1), start=1):
@@ -100,16 +113,18 @@ class Landscape:
         return np.clip(x - step, self.low, self.high)
 
 
-# On these two, steps of 1 / n bounce between the bounds, so they take 0.003 / n: of 1, 0.3, 0.1,
-# ... 0.0003, the rate at which equal allocation does best.
+# On the multimodal problem and Rosenbrock's, steps of 1 / n bounce between the bounds. Each takes
+# the rate, of 1, 0.3, 0.1, ... 0.0003, at which equal allocation does best.
 _MULTIMODAL = Landscape(multimodal, 0, 1.2, 0.966085804, 2000, starts=20, rate=0.003)
 _NOISE = math.sqrt(0.1)
 LABELS = {"vanishing": "vanishing gradient", "rosenbrock": "Rosenbrock, 20-D"}
 LANDSCAPES = {
-    "concave": Landscape(concave, -10, 10, 0, 1, starts=9),
+    "concave": Landscape(concave, -math.inf, math.inf, 0, 1, starts=9, rate=10, nearest=1e-3),
     "multimodal": _MULTIMODAL,
     "vanishing": Landscape(vanishing, -10, 10, 0.679578660, 10, starts=20, gradient_noise=10),
-    "rosenbrock": Landscape(rosenbrock, -2.048, 2.048, 1, 1500, 30, 0.003, 20, _NOISE, _NOISE),
-    # Not in the thesis: the first stage no longer shows which basin is best.
+    "rosenbrock": Landscape(rosenbrock, -3, 3, 1, 1500, 30, 0.001, 20, _NOISE, _NOISE),
+    # Not in the thesis: the first step forgets the start, so starts differ only by their luck.
+    "concave-alike": Landscape(concave, -10, 10, 0, 1, starts=9),
+    # Nor this: the first stage no longer shows which basin is best.
     "multimodal-slow": replace(_MULTIMODAL, rate=0.001),
 }

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,12 +14,21 @@ from benchmarks.sgd.rules import DECAY_GRID, RULES, decay_forecasts, replay
 @pytest.mark.parametrize("name", LANDSCAPES)
 def test_gradients_and_minima(name):
     problem = LANDSCAPES[name]
-    points = np.random.default_rng(0).uniform(problem.low, problem.high, (5000, problem.dim))
+    rng = np.random.default_rng(0)
+    points = np.vstack([problem.first_points(rng) for _ in range(500)])
     x = points[0] / 3
     numeric = approx_fprime(x, lambda x: problem.function(x)[0], 1e-7)
     assert problem.function(x)[1] == pytest.approx(numeric, rel=1e-4, abs=1e-4)
     assert problem.function(points)[0].min() >= problem.minimum
     assert problem.function(np.full(problem.dim, problem.optimum))[1] == pytest.approx(0, abs=1e-6)
+
+
+def test_the_concave_starts_span_nine_powers_of_ten_until_the_tenth_step_forgets_them():
+    problem = replace(LANDSCAPES["concave"], gradient_noise=0)
+    x = problem.paths([0], 11).x[:, 0, :, 0]
+    assert np.floor(np.log10(x[0])).tolist() == list(range(-3, 6))
+    assert x[9] == pytest.approx(-x[0])  # the product of 1 - 10 / n up to n = 9
+    assert not x[10].any()
 
 
 def test_the_decay_model_is_its_dense_gaussian_process():
