@@ -1,8 +1,8 @@
 """Regret with noisy derivatives, on the six functions of Wu et al. 2017, section 4.1.
 
 An evaluation is a value with its observed partial derivatives, each with noise of 0.5. Regret is
-that of the recommendation, floored at 1e-5. raybo is d-KG, or d-EI with acquisition=ei, and
-raybo-values is told no derivatives. Both ask in the paper's batches. lbfgsb is sequential, and
+that of the recommendation, floored at 1e-5. raybo is d-KG, or with acquisition= d-EI or d-UCB-PE,
+and raybo-values is told no derivatives. Both ask in the paper's batches. lbfgsb is sequential, and
 runs only where the full gradient is seen. The plot is written to --out.
 """
 
@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from benchmarks.harness.cells import Cell, Result, Results, collect
+from benchmarks.harness.cells import Cell, Result, Results, collect_cells
 from benchmarks.harness.labels import label
 from benchmarks.harness.names import choose_problems, choose_tuners, parse_tuner
 from benchmarks.harness.objectives import Array
@@ -24,12 +24,16 @@ from benchmarks.papers.gradients_tuners import lbfgsb_picks, raybo_picks
 
 EVALUATIONS = 100
 CHECKPOINTS = (24, 48, 72, EVALUATIONS)
+TABLES = {48: "gradients-48", EVALUATIONS: "gradients"}
+"""The paper's text compares at about 50 evaluations, and says that KG catches up after 75."""
 TUNERS = (
     "raybo",
     "raybo:derivatives=one",
     "raybo:acquisition=ei",
+    "raybo:acquisition=ucb_pe",
     "raybo-values",
     "raybo-values:acquisition=ei",
+    "raybo-values:acquisition=ucb_pe",
     "lbfgsb",
 )
 BASELINE = "raybo-values"
@@ -37,8 +41,10 @@ LABELS = {
     "raybo": "d-KG",
     "raybo:derivatives=one": "d-KG, one direction",
     "raybo:acquisition=ei": "d-EI",
+    "raybo:acquisition=ucb_pe": "d-UCB-PE",
     BASELINE: "KG",
     "raybo-values:acquisition=ei": "EI",
+    "raybo-values:acquisition=ucb_pe": "UCB-PE",
 }
 
 
@@ -80,7 +86,10 @@ def ratio(
     return f"{10**gap.mean:.2f} ({low:.2f} to {high:.2f})"
 
 
-def report(results: Results, tuners: Sequence[str], problems: Sequence[str]) -> None:
+def report(results: Results, tuners: Sequence[str], problems: Sequence[str], count: int) -> None:
+    """The table after `count` evaluations."""
+    at = CHECKPOINTS.index(count)
+    results = {cell: run | {"regret": run["regrets"][at]} for cell, run in results.items()}
     full = [name for name, problem in PROBLEMS.items() if problem.full_gradient]
     groups = full, [name for name in PROBLEMS if name not in full]
     rows = []
@@ -99,24 +108,26 @@ def report(results: Results, tuners: Sequence[str], problems: Sequence[str]) -> 
         )
     over = "over KG: full gradient", "over KG: partials"
     header = ["tuner", "seeds", *map(label, problems), *over, "CPU seconds"]
-    print_table(f"Mean log10 regret at {EVALUATIONS} evaluations", header, rows, doc="gradients")
+    print_table(f"Mean log10 regret at {count} evaluations", header, rows, doc=TABLES[count])
 
 
 def main() -> None:
     args = make_parser(__doc__, seeds=10).parse_args()
     tuners = choose_tuners(args.tuners, TUNERS)
     problems = choose_problems(args.problems, PROBLEMS)
-    results: Results = {}
-    for tuner in tuners:
-        partial_too = parse_tuner(tuner)[0] != "lbfgsb"
-        fitting = [name for name in problems if partial_too or PROBLEMS[name].full_gradient]
-        results |= collect(
-            "gradients", run, args, tuners=[tuner], problems=fitting, settings=[EVALUATIONS]
-        )
-    report(results, tuners, problems)
+    cells = [
+        Cell(tuner, problem, EVALUATIONS, seed)
+        for seed in range(args.first_seed, args.first_seed + args.seeds)
+        for tuner in tuners
+        for problem in problems
+        if tuner != "lbfgsb" or PROBLEMS[problem].full_gradient
+    ]
+    results = collect_cells("gradients", run, args, cells)
+    for count in TABLES:
+        report(results, tuners, problems, count)
     panels = {
-        problem: {
-            tuner: (CHECKPOINTS, regrets)
+        label(problem): {
+            label(tuner, LABELS): (CHECKPOINTS, regrets)
             for tuner in tuners
             if len(regrets := curves(results, tuner, problem, EVALUATIONS))
         }
