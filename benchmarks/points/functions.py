@@ -149,9 +149,9 @@ def report_in_flight(results: Results, tuners: Sequence[str]) -> None:
 
     rows = []
     for tuner in tuners:
-        if tuner.startswith("raybo:pending="):
+        if tuner == "raybo" or tuner.startswith("raybo:pending="):
             *means, cpu = (estimate(results, k, tuner, [*STANDARD], 8) for k in (*KEYS, "seconds"))
-            name = f'`"{tuner.removeprefix("raybo:pending=")}"`'
+            name = f'`"{tuner.partition("=")[2] or "constant_liar"}"`'
             rows.append([name, *(f"{mean:.2f}" for mean in means), f"{cpu.mean:.1f}"])
     if rows:
         header = ["`pending`", *KEYS, "CPU seconds a study"]
