@@ -6,14 +6,11 @@ pairs, each with a maximiser of its own. Thompson sampling is the paper's baseli
 no budgets or noise; here values are exact. Regret is that of recommend(), floored at 1e-5.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from benchmarks.harness.cells import Cell, Result, Results, collect
 from benchmarks.harness.labels import label
@@ -27,45 +24,16 @@ from benchmarks.points.acquisitions import Timed
 from benchmarks.points.functions import Problem, tune
 from raybo.acquisition import knowledge
 from raybo.acquisition.candidates import Acquisition, Candidates
-from raybo.acquisition.hybrid import contenders, mean_gain
+from raybo.acquisition.discrete import DiscreteKG
 from raybo.acquisition.method import Method, method_named
 from raybo.acquisition.sampled import SampledKG
 from raybo.acquisition.state import SearchState
-from raybo.model.posterior import Posterior
 
 PROBLEMS = {
     name: Problem(OBJECTIVES[name], 0.0, trials)
     for name, trials in (("branin", 25), ("rosenbrock3", 30), ("hartmann6", 40))
 }
 _EVERY = 5
-_SURPRISES = torch.linspace(-4, 4, 17, dtype=torch.float64)[:, None]
-_LINES_AT_ONCE = 2**16
-
-
-@dataclass(frozen=True)
-class DiscreteKG:
-    """KG over fixed rows and the candidate. For speed, lines that lead at no surprise of a grid
-    are dropped before the envelope is summed. It takes one sample."""
-
-    posterior: Posterior
-    rows: Tensor
-
-    def screen(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
-        inner = candidates.targets()[:, :0]
-        parts = torch.arange(len(candidates)).split(_LINES_AT_ONCE // len(self.rows))
-        return torch.cat([self.log_value(candidates[part], inner) for part in parts]), inner
-
-    def log_value(self, candidates: Candidates, inner: Tensor) -> Tensor:
-        means, slopes = self.posterior.update(candidates.rows(), candidates.targets(), self.rows)
-        slopes = slopes[..., -1]
-        with torch.no_grad():
-            heights = torch.addcmul(means.mT, slopes.mT, _SURPRISES).numpy()
-            leaders = torch.cat(
-                [torch.as_tensor(heights.argmax(-1)), contenders(means, slopes, ())], 1
-            )
-        return mean_gain(*(x.take_along_dim(leaders[..., None], 1) for x in (means, slopes)))
-
-    objective = log_value
 
 
 def discrete(count: int, state: SearchState, _: Candidates) -> Acquisition:

@@ -17,7 +17,19 @@ from benchmarks.harness.summary import estimate, log_regret, print_table
 from benchmarks.points.functions import PROBLEMS, STANDARD, tune
 from benchmarks.points.tuners import Raybo
 
-NAMES = ("kg", "ei", "noisy_ei", "kgcp", "two_step", "es", "pes", "mes", "ucb_pe", "thompson")
+NAMES = (
+    "kg",
+    "ei",
+    "noisy_ei",
+    "kgcp",
+    "two_step",
+    "es",
+    "pes",
+    "mes",
+    "ucb_pe",
+    "thompson",
+    "discrete_kg",
+)
 TUNERS = [f"raybo:acquisition={name}" for name in NAMES]
 _TIMED = 20
 

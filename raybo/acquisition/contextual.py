@@ -51,6 +51,7 @@ class ContextualKG:
     policy: Policy
     offset: float
     count: int = SAMPLED
+    surprises: tuple[float, ...] = _SURPRISES
 
     def screen(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
         policy = self.policy
@@ -66,7 +67,7 @@ class ContextualKG:
         where = torch.cat([mine, contexts + index[..., None] * each + torch.arange(each)], -1)
         every = torch.arange(count)[:, None, None]
         means, slopes = means[every, where], slopes[..., -1][every, where]
-        best = contenders(means[:, :, 1:], slopes[:, :, 1:], _SURPRISES)
+        best = contenders(means[:, :, 1:], slopes[:, :, 1:], self.surprises)
         chosen = torch.cat([torch.arange(2).expand(count, contexts, -1), best + 1], -1)[..., None]
         gains = mean_gain(*(x.take_along_dim(chosen, 2) for x in (means, slopes)))
         labels = torch.stack([index.double(), weights], -1)[:, :, None]

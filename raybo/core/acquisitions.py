@@ -37,6 +37,12 @@ ACQUISITIONS = {
         _INFORMATIVE.format("the knowledge gradient"),
         (*_TRACES, "average_over", "context", "sources", "objectives"),
     ),
+    "discrete_kg": Entry(
+        "discrete.DISCRETE_KG",
+        "Most to learn",
+        _INFORMATIVE.format("the knowledge gradient, over a fixed set of configurations"),
+        ("average_over",),
+    ),
     "takg0": _TAKG,
     "takg": _TAKG,
     "ei": Entry("improvement.EI", "Likely to improve", f"{_IMPROVES}.", ("context",)),

@@ -42,6 +42,12 @@ def check_combination(problem: Specification) -> None:
             raise ValueError(f"{first} can't be combined with {second}: {mend}")
     if problem.gradients and problem.kernel not in (None, "rbf", "matern52"):
         raise ValueError(f"kernel: gradients need 'matern52' or 'rbf', got {problem.kernel!r}")
+    variables = [variable for variable, _ in (*problem.environment, *problem.contexts)]
+    if problem.kernel == "task" and not any(variable.categorical for variable in variables):
+        raise ValueError(
+            "kernel: 'task' needs tasks, which are a Choice or a Weighted without metric=True in "
+            "average_over or context; leave kernel out"
+        )
     _check_acquisition(problem, [option for option in used if used[option]])
 
 

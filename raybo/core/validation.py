@@ -15,7 +15,7 @@ from raybo.space.constraints import Linear, Metric, bounds
 from raybo.space.parameters import is_number
 
 PENDING = ("constant_liar", "penalize", "joint")
-KERNELS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "rbf": math.inf}
+KERNELS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "rbf": math.inf, "task": 2.5}
 _DEVICE = re.compile(r"cpu|cuda(:(0|[1-9][0-9]*))?")
 
 

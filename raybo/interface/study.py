@@ -59,9 +59,9 @@ class Study(Answers, Outputs):
             tables that `add_file` reads, with its options as `{"path": ..., "value": ...}`. They
             inform the model, and are none of this study's trials. A stored study keeps them, until
             it is given others or `[]`. See docs/transfer.md#earlier-studies.
-        acquisition: "kg"; "ei", "noisy_ei", "kgcp", "two_step", "es", "pes", "mes", "ucb_pe",
-            "thompson" or your own; or for steps and fidelities the published "takg0" or "takg".
-            See docs/acquisitions.md.
+        acquisition: "kg"; "discrete_kg", "ei", "noisy_ei", "kgcp", "two_step", "es", "pes", "mes",
+            "ucb_pe", "thompson" or your own; or for steps and fidelities the published "takg0" or
+            "takg". See docs/acquisitions.md.
         pending: How running jobs shape the next: "constant_liar", "joint" or "penalize". See
             docs/method.md#running-jobs.
         fidelities: A dict of `Float`s and `Int`s that make a trial cheaper. Each one's upper end is
@@ -82,7 +82,8 @@ class Study(Answers, Outputs):
         truth: The source that is to be optimised.
         constraints: `Linear`, `Simplex` and `Metric` bounds, and functions of a configuration
             that say whether it is allowed; see docs/constraints.md.
-        kernel: "matern52", "matern32", "matern12", "rbf" or a GPyTorch kernel; see docs/model.md.
+        kernel: "matern52", "matern32", "matern12", "rbf", "task" or a GPyTorch kernel; see
+            docs/model.md.
         mean: The model's trend: "constant", "linear" or "quadratic".
         fit: How its hyperparameters are found: "map", "mle" or "mcmc".
         noise: The values' standard deviation, which may be 0. By default it is learned, and with

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from functools import cache
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from raybo.model.frozen import RowKernel, freeze
 from raybo.model.isolation import tensor
-from raybo.model.kernels import Covariance, SameKernel, stationary
+from raybo.model.kernels import Covariance, stationary
 from raybo.space.variables import Variable
 
 Embedding = tuple[Callable[[Tensor], Tensor], Callable[[], Tensor]]
@@ -19,15 +20,15 @@ Embedding = tuple[Callable[[Tensor], Tensor], Callable[[], Tensor]]
 
 
 class AverageKernel(RowKernel):
-    """For one variable: 1 within a category and 0 between them, or else RBF."""
+    """For one variable: `categories` over its own column if it has them, or else RBF."""
 
-    def __init__(self, variable: Variable, first: int, flag: int) -> None:
+    def __init__(
+        self, variable: Variable, first: int, flag: int, categories: Kernel | None
+    ) -> None:
         super().__init__()
         width = variable.nodes.shape[1]
         self.variable, self.columns, self.flag = variable, slice(first, first + width), flag
-        self.base_kernel = SameKernel(0)
-        if not variable.categorical:
-            self.base_kernel = stationary(range(width), 0.35 * width**0.5, 1.2, torch.inf)
+        self.base_kernel = categories or stationary(range(width), 0.35 * width**0.5, 1.2, torch.inf)
 
     def frozen(self) -> Covariance:
         base = freeze(self.base_kernel)

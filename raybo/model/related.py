@@ -42,6 +42,22 @@ class SharedTrendKernel(RowKernel):
         return covariance
 
 
+class TaskKernel(RowKernel):
+    """A variance of its own within each task, and 0 between tasks. Thesis, 2.5.
+
+    In a `SharedTrendKernel`, any two tasks then have one covariance and each has its own variance.
+    The prior draws these together, as a task may have few results.
+    """
+
+    def __init__(self, column: int, tasks: int) -> None:
+        super().__init__()
+        self.column = column
+        add_positive(self, "variances", 1.0, 1.5, tasks)
+
+    def frozen(self) -> Covariance:
+        return _within(self.column, self.raw_variances.exp(), first=0)
+
+
 class BiasKernel(RowKernel):
     """The variance of a source's bias within it, 0 between sources, and 0 for the truth.
 
@@ -54,11 +70,15 @@ class BiasKernel(RowKernel):
         add_positive(self, "bias", 0.1, 2.0, sources - 1)
 
     def frozen(self) -> Covariance:
-        bias = self.raw_bias.exp()
-        biased = torch.arange(1, bias.shape[-1] + 1)
+        return _within(self.column, self.raw_bias.exp(), first=1)
 
-        def covariance(left: Tensor, right: Tensor) -> Tensor:
-            ours, theirs = ((r[..., self.column, None] == biased).double() for r in (left, right))
-            return ours * bias @ theirs.mT
 
-        return covariance
+def _within(column: int, variances: Tensor, first: int) -> Covariance:
+    """The variance of each of the categories from `first` on, between two rows that are in it."""
+    categories = first + torch.arange(variances.shape[-1])
+
+    def covariance(left: Tensor, right: Tensor) -> Tensor:
+        ours, theirs = ((r[..., column, None] == categories).double() for r in (left, right))
+        return ours * variances @ theirs.mT
+
+    return covariance

@@ -131,6 +131,8 @@ class _Kind:
             (presets.INDEX, self.indexed),
             (presets.STEPS_OF_TASKS, self.steps and self.tasks),
             (presets.AVERAGES, problem.average_over),
+            (presets.AVERAGES_WITHOUT_STEPS, problem.average_over and not self.steps),
+            (presets.POLICY, problem.context and not (self.steps or problem.gradients)),
             (presets.FRONT, problem.objectives and not self.steps),
             (presets.LEANING, problem.earlier or (problem.guesses and not problem.objectives)),
             (presets.MANY_EARLIER, len(problem.earlier) > presets.MANY_STUDIES),

@@ -37,6 +37,17 @@ AVERAGES: Preset = {
     "surrogate.warps.metric": "affine",
     "surrogate.outliers.enabled": False,
 }
+AVERAGES_WITHOUT_STEPS: Preset = {
+    # The environment may explain nearly all the variance, and leave the configuration little.
+    "surrogate.priors.variance": (0.5, 2.5),
+    # What it doesn't explain is noise, and one level for that shrinks as trials gather where it is
+    # low. Lucky values elsewhere are then believed.
+    "surrogate.noise_growth": 1.15,
+    "surrogate.priors.noise_shape": 3.0,
+    "surrogate.refits.always_below": 16,  # which pays for fitting two models
+}
+# Each context has few results, so they must carry far.
+POLICY: Preset = {"surrogate.priors.main_effects": True}
 FIDELITIES: Preset = {
     "surrogate.priors.variance": (1.0, 2.0),  # low fidelities can have a scale of their own
     "surrogate.head_start": 40,

@@ -1,5 +1,6 @@
 """Fits a study's model to its records, each time from the last fit."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -19,6 +20,7 @@ from raybo.surrogate.evidence import Evidence, Reader
 from raybo.surrogate.layout import Layout
 from raybo.surrogate.leans import lean_of
 from raybo.surrogate.model import Limit, Model
+from raybo.surrogate.noises import choose_noise
 from raybo.surrogate.observations import Observation, metric_scale, scores, training_data
 from raybo.surrogate.outliers import Doubts, OutlierGuard
 from raybo.surrogate.priors import metric_model, objective_model, success_model
@@ -44,6 +46,10 @@ class _Memory:
     warp: str
     warp_seen: int = 0
     """How many results had been seen when the warp was chosen."""
+    chosen: Regression | None = None
+    """The model of the objective, if there is a choice of its noise."""
+    noise_seen: int = 0
+    """How many results had been seen at that choice."""
     fits: dict[Regression, Fit] = field(default_factory=dict)
     summary: _Summary | None = None
     doubts: Doubts = field(default_factory=Doubts)
@@ -73,6 +79,10 @@ class Fitter:
         for name, taught in learn_curves(layout, settings).items():
             objective.initial[objective.slots[name]] = taught
         self._objective = regression(objective, sampled=problem.fit == "mcmc")
+        self._varying = None
+        if problem.noise is None and settings.noise_growth < math.inf:
+            varying = objective_model(layout, priors, self.lean, varying=True)
+            self._varying = replace(self._objective, gp=varying)
         self._limits = [regression(metric_model(layout, priors)) for _ in problem.limits]
         self._success = regression(success_model(layout, priors))
         self._reader = Reader(problem, settings.at_rungs)
@@ -100,7 +110,7 @@ class Fitter:
     def _fitted(
         self, records: Sequence[Record], memory: _Memory, trusting: Sequence[int] = ()
     ) -> Model | None:
-        problem, objective = self.layout.problem, self._objective
+        problem = self.layout.problem
         evidence = self._reader.everything(records)
         if not evidence.seen:
             return None
@@ -115,7 +125,7 @@ class Fitter:
         too_bad = [records[trial] for trial in sorted(memory.doubts.too_bad)]
         data = partial(training_data, self.layout, self.settings, seen, evidence.failed, too_bad)
         warp = self._warp(scores(seen), data, count, memory)
-        answers = None
+        objective, answers = self._with_likeliest_noise(data, warp, count, memory), None
         if problem.constraints or problem.real:
             feasible = {r.id for r in evidence.worked if problem.is_feasible([r]) is not False}
             answers = np.array([o.run in feasible and problem.is_true(o.values) for o in seen])
@@ -168,6 +178,22 @@ class Fitter:
             if objective.sampled:
                 memory.expire(objective)
         return WARPS[memory.warp](told)
+
+    def _with_likeliest_noise(
+        self, data: Callable[[Warp], Data], warp: Warp, count: int, memory: _Memory
+    ) -> Regression:
+        """The objective's model: with one level of noise, or with a noise that varies."""
+        if self._varying is None:
+            return self._objective
+        if memory.chosen is None or count >= self.settings.noise_growth * memory.noise_seen:
+            lasts = {each: memory.fits.get(each) for each in (self._objective, self._varying)}
+            memory.chosen, fits = choose_noise(lasts, data(warp), count)
+            memory.noise_seen = count
+            for each, last in lasts.items():
+                memory.fits[each] = replace(fits[each], walkers=last.walkers if last else None)
+                if each.sampled:
+                    memory.expire(each)
+        return memory.chosen
 
     def _extended(self, summary: _Summary, records: Sequence[Record]) -> Model | None:
         """The summary with the results since; None if it is time for a new one."""

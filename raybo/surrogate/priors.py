@@ -10,6 +10,7 @@ from torch import Tensor
 
 from raybo.core.validation import KERNELS
 from raybo.model.derivatives import DerivativeKernel, LevelKernel
+from raybo.model.effects import MainEffectsKernel
 from raybo.model.frozen import BlendKernel, ForeignKernel
 from raybo.model.gp import GP
 from raybo.model.kernels import scaled, stationary
@@ -21,12 +22,16 @@ from raybo.surrogate.layout import Layout
 from raybo.surrogate.settings import PriorSettings
 
 
-def objective_model(layout: Layout, priors: PriorSettings, lean: Lean | None = None) -> GP:
+def objective_model(
+    layout: Layout, priors: PriorSettings, lean: Lean | None = None, *, varying: bool = False
+) -> GP:
+    """With `varying`, its noise varies with the configuration though the user didn't say so."""
     problem, trend = layout.problem, None
     if problem.mean != "constant":
         basis = _polynomial(layout, curved=problem.mean == "quadratic")
         trend = Expansion(basis, len(basis), 1.0)
-    kernel, shape = objective_kernel(layout, priors), _noise_shape(layout)
+    kernel = objective_kernel(layout, priors)
+    shape = _noise_shape(layout, priors, varying or problem.noise == "varying")
     fast = RadialGP.supports(kernel) and not (trend or shape)
     return (RadialGP if fast else GP)(
         kernel,
@@ -41,7 +46,10 @@ def objective_model(layout: Layout, priors: PriorSettings, lean: Lean | None = N
 
 def objective_kernel(layout: Layout, priors: PriorSettings) -> Kernel:
     def configurations() -> Kernel:
-        return scaled(_over_configurations(layout, priors), *priors.variance)
+        kernel = scaled(_over_configurations(layout, priors), *priors.variance)
+        if priors.main_effects and layout.problem.kernel is None:
+            return kernel + MainEffectsKernel(layout.space.width)
+        return kernel
 
     return _along(layout, layout.axes, configurations)
 
@@ -103,10 +111,9 @@ def _polynomial(layout: Layout, curved: bool) -> Polynomial:
     return Polynomial(layout.space.width, ordered if curved else (), layout.directions)
 
 
-def _noise_shape(layout: Layout) -> Expansion | None:
+def _noise_shape(layout: Layout, priors: PriorSettings, varies: bool) -> Expansion | None:
     """The log of the noise: a level for each biased source, and if it varies a quadratic."""
     biased = torch.arange(len(layout.problem.sources))[1:]
-    varies = layout.problem.noise == "varying"
     shape = Polynomial(layout.space.width, _polynomial(layout, curved=True).curved)
     if not (size := len(biased) + varies * len(shape)):
         return None
@@ -117,4 +124,4 @@ def _noise_shape(layout: Layout) -> Expansion | None:
             parts.append(2.0 * (layout.tail(rows)[..., layout.source] == biased).double())
         return torch.cat(parts, -1)
 
-    return Expansion(basis, size, 1.5)
+    return Expansion(basis, size, priors.noise_shape)

@@ -1,5 +1,6 @@
 """The surrogate's tuning constants, each with its reason."""
 
+import math
 from dataclasses import dataclass, field
 
 from raybo.model.fitting import RefitSettings
@@ -17,6 +18,10 @@ class PriorSettings:
     """Of the signal."""
     noise: tuple[float, float] = (0.05, 2.5)
     """A variance. Wide, as objectives range from exact to mostly noise."""
+    noise_shape: float = 1.5
+    """The width of each coefficient in the log of a noise that varies."""
+    main_effects: bool = False
+    """Whether a sum of what each parameter does alone is added, unless the user names a kernel."""
     metric_noise: tuple[float, float] = (0.01, 2.5)
     """Of a constraint's metric, such as a size or a latency, which is seldom as noisy."""
     success_noise: tuple[float, float] = (0.1, 1.0)
@@ -142,6 +147,8 @@ class SurrogateSettings:
     summary: SummarySettings = field(default_factory=SummarySettings)
     earlier: EarlierSettings = field(default_factory=EarlierSettings)
     guess: GuessSettings = field(default_factory=GuessSettings)
+    noise_growth: float = math.inf
+    """Of the results between two choices of whether the noise varies. If infinite, it doesn't."""
     head_start: int = 0
     """Added to the count of results where each is cheap, so that refits are rarer at first."""
     at_rungs: bool = False

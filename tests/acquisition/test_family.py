@@ -13,14 +13,16 @@ from raybo.acquisition import maximiser
 from raybo.acquisition.candidates import Candidates, Target
 from raybo.acquisition.constrained import ConstrainedKG
 from raybo.acquisition.contextual import ContextualKG, sample_contexts
+from raybo.acquisition.discrete import DiscreteKG, discretised
 from raybo.acquisition.hybrid import HybridKG
 from raybo.acquisition.policy import Policy
 from raybo.acquisition.sampled import SampledKG
 from raybo.acquisition.search import refine
 from raybo.model.isolation import tensor
 from raybo.model.tensors import join, normals
+from raybo.space import Space
 from raybo.surrogate.model import Limit
-from tests.gps import Family, finite_differences, on_trace
+from tests.gps import Family, cube, finite_differences, on_trace
 
 LINE = tensor(np.linspace(0, 1, 41))[:, None]
 SQUARE = torch.cartesian_prod(LINE[::2, 0], LINE[::2, 0])
@@ -202,3 +204,30 @@ def test_gradients_pass_finite_differences_and_the_search_moves_all_that_can(nam
     moved, better = refine(kg, family.layout.space, like, inner, slides=slides)
     assert kg.log_value(moved, better) > kg.log_value(like, inner)
     assert not slides or (slides.get(moved) != slides.get(like)).all()
+
+
+@pytest.mark.parametrize(
+    "w", [stats.norm(), raybo.Weighted([-1, 0.5, 2], [1, 2, 5])], ids=["∫", "Σ"]
+)
+def test_discretised_bqo_agrees_with_brute_force_and_so_does_its_gradient(w):
+    family = Family(average_over={"w": w})
+    grid, like = grid_target(family).rivals, trials(family, {"x0": 0.31, "w": 0.5})
+    kg = DiscreteKG(family.posterior, grid)
+    expected = family.gain(like.rows()[0], torch.cat([grid, like.targets()[0]]))
+    assert value_of(kg, like) == pytest.approx(expected, rel=0.02)
+
+    def at(points):
+        return kg.log_value(replace(like, points=points), like.targets()[:, :0]).sum()
+
+    [slope] = torch.autograd.grad(at(points := like.points.clone().requires_grad_()), points)
+    numeric = finite_differences(lambda x: at(tensor(x)).item(), like.points.numpy())
+    assert_allclose(slope, numeric, rtol=1e-4)
+
+
+def test_the_discretisation_is_a_small_space_itself_and_covers_a_large_one():
+    assert (
+        len(discretised(Space({"n": raybo.Int(1, 7), "k": raybo.Choice([0, 1])})).unique(dim=0))
+        == 14
+    )
+    cells = (discretised(Space(cube(2))) * 16).floor()
+    assert len(cells.unique(dim=0)) == 16 * 16

@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import raybo
+from raybo.model.fitting import fit_mode
+from raybo.model.gp import Data
 from raybo.model.isolation import tensor
 from raybo.model.tensors import join
 from raybo.model.warp import Warp
@@ -109,3 +111,28 @@ def test_discrete_contexts_have_the_shared_trend_kernel():
         trend = kernel.trend(tensor([[0.1], [0.4]])).to_dense()[0, 1]
         own = kernel.raw_departure.exp() * trend + kernel.raw_offset.exp()
     assert_allclose(covariance[0, 1:], [trend + own, trend])
+
+
+@pytest.mark.parametrize("option", ["average_over", "context"])
+def test_the_task_kernel_is_a_matern_times_one_covariance_and_a_variance_for_each(option):
+    family = Family(**{option: {"t": raybo.Choice(range(3))}}, kernel="task")
+    configs = [{"x0": x, "t": t} for x in (0.1, 0.4, 100) for t in range(3)]
+    rows = family.layout.rows([family.problem.values(c | {"x0": 0}) for c in configs], 1, -1)
+    rows[:, 0] = tensor([config["x0"] for config in configs])
+    _, covariance = family.joint(rows, 0)
+    offsets = covariance[:3, 6:]
+    tasks, apart = covariance[:3, :3] - offsets, covariance[:3, 3:6] - offsets
+    r = 5**0.5 * 0.3 / np.exp(family.vector[family.model.slots["lengthscale"]][0])
+    assert_allclose(apart, tasks * (1 + r + r**2 / 3) * np.exp(-r), rtol=1e-3)
+    assert_allclose(tasks[~np.eye(3, dtype=bool)], tasks[0, 1], rtol=1e-3)
+    assert len(set(tasks.diagonal().round(3))) == 3 and tasks.diagonal().min() > tasks[0, 1]
+
+
+def test_the_task_kernel_learns_which_task_goes_its_own_way():
+    family = Family(average_over={"t": raybo.Choice(range(4))}, kernel="task")
+    x, t = np.random.default_rng(0).random(40), np.arange(40) % 4
+    rows = family.layout.rows([{"x0": a, "t": b} for a, b in zip(x, t, strict=True)], 1, -1)
+    values = tensor(np.sin(5 * x) + (t == 2) * np.cos(9 * x))
+    fit = fit_mode(family.model, Data(rows, values, values * np.nan))
+    variances = np.exp(fit.vector[family.model.slots["variances"]])
+    assert variances[2] > 20 * np.delete(variances, 2).max()

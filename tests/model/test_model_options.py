@@ -29,6 +29,7 @@ MODELS = {
     "averages": {
         "average_over": {"f": raybo.Choice(range(3)), "w": stats.norm(), "v": stats.expon()}
     },
+    "tasks": {"average_over": {"f": raybo.Choice(range(3))}, "kernel": "task"},
     "contexts": {"context": {"s": raybo.Float(0, 1), "t": raybo.Choice(["a", "b"])}},
     "sources": {"sources": {"a": 1, "b": 2, "c": 3}, "truth": "b", "gradients": ["x0"]},
 }

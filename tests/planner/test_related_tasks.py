@@ -71,6 +71,14 @@ def test_best_is_a_whole_set_of_folds_and_the_recommendation_knows_its_error(wor
     assert abs(pick.mean - bowl(pick.config)) < 3 * pick.std < 0.1
 
 
+@pytest.mark.parametrize("options", [{"acquisition": "discrete_kg"}, {"kernel": "task"}], ids=str)
+def test_the_thesiss_variants_find_the_best_average(options):
+    study = raybo.Study(cube(2), max_trials=16, average_over=FOLDS, seed=0, **options)
+    jobs = run(study, by_fold)
+    assert options.get("acquisition", "kg") in {job.reason for job in jobs}
+    assert bowl(study.recommend().config) < 0.01
+
+
 def test_a_lucky_fold_is_never_best():
     study = raybo.Study(cube(1), average_over={"fold": Weighted([0, 1, 2], [1, 3, 0])})
     study.add({"x0": 0.1, "fold": 0}, -100)
@@ -224,6 +232,7 @@ def test_sampled_hyperparameters_work_with_every_kg(option):
         ({"truth": "a"}, "^sources: expected the truth and another"),
         ({"cost": "time", **SOURCES}, "sources can't be combined with cost"),
         ({"kernel": "matern"}, "^kernel: expected one of"),
+        ({"kernel": "task", "context": {"s": Float(0, 1)}}, "^kernel: 'task' needs tasks"),
         ({"noise": -1}, "^noise: expected"),
         ({"fit": "bayes"}, "^fit: expected one of"),
     ],

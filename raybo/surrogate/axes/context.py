@@ -6,17 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 from gpytorch.kernels import Kernel
 
-from raybo.model.kernels import SameKernel, stationary
+from raybo.model.kernels import stationary
 from raybo.model.related import SharedTrendKernel
 from raybo.space import Values
 from raybo.space.parameters import Array
-from raybo.surrogate.axes.axis import Axis, Inner, Numbers
+from raybo.surrogate.axes.axis import Inner, Numbers
+from raybo.surrogate.axes.task import TaskAxis
 
 
-class ContextAxis(Axis):
+class ContextAxis(TaskAxis):
     """A value of s. Each context has a target of its own."""
-
-    is_task = True
 
     @property
     def width(self) -> int:
@@ -38,8 +37,8 @@ class ContextAxis(Axis):
         tasks: list[Kernel] = []
         metric: list[int] = []
         for variable, own in self.problem.contexts:
-            if variable.categorical:
-                tasks.append(SameKernel(self.first + own.start))
+            if categories := self.categories(variable, self.first + own.start):
+                tasks.append(categories)
             else:
                 metric += range(self.first + own.start, self.first + own.stop)
         if metric:

@@ -9,13 +9,14 @@ from raybo.model.averages import AverageKernel
 from raybo.model.related import SharedTrendKernel
 from raybo.space import Values
 from raybo.space.parameters import Array
-from raybo.surrogate.axes.axis import Axis, Inner, Numbers
+from raybo.surrogate.axes.axis import Inner, Numbers
+from raybo.surrogate.axes.task import TaskAxis
 
 
-class EnvironmentAxis(Axis):
+class EnvironmentAxis(TaskAxis):
     """A value of w, and then a flag that is 1 in a row that stands for the average over w."""
 
-    is_task = is_choice = True
+    is_choice = True
 
     @property
     def width(self) -> int:
@@ -41,7 +42,7 @@ class EnvironmentAxis(Axis):
     def kernel(self, inner: Inner) -> Kernel:
         flag = self.first + self.width - 1
         tasks = [
-            AverageKernel(variable, self.first + own.start, flag)
+            AverageKernel(variable, self.first + own.start, flag, self.categories(variable, 0))
             for variable, own in self.problem.environment
         ]
         return SharedTrendKernel(inner.kernel(), inner.level(), tasks)
