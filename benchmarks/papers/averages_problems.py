@@ -139,10 +139,11 @@ def prior_draw(beta: float, seed: int, out: Path) -> Problem:
     )
 
 
+BETAS = {f"gp-{beta}": beta for beta in (1, 64, 1024)}
 STANDARD: dict[str, Callable[[int, Path], Problem]] = {
     "analytic": analytic,
     "newsvendor": substitution,
     "branin": partial(branin_product, 1),
-    **{f"gp-{beta}": partial(prior_draw, beta) for beta in (1, 64, 1024)},
+    **{name: partial(prior_draw, beta) for name, beta in BETAS.items()},
 }
 PROBLEMS = STANDARD | {"branin-min": partial(branin_product, -1)}

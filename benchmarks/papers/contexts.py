@@ -3,10 +3,13 @@
 Regret is the policy's mean gap to the optimum over 16 equally likely contexts. "random" draws s
 from its distribution and x uniformly, and "ei" treats s as one more parameter. Both only collect
 evaluations, and a `context=` study reads a policy from them. Their evaluations are kept apart,
-so --fresh or a new @LABEL only scores them again.
+so --fresh or a new @LABEL only scores them again. "knn" reads random's evaluations with no model:
+its policy is the best x among those of the 10 nearest contexts.
 
 "separate-N" cuts the contexts into N equally likely cells. Each gets a plain KG study at its
 median, with an equal share of the evaluations, whose recommendation serves the whole cell.
+
+"true-conbo" runs only on the ambulances: ConBO with hyperparameters that were learned beforehand.
 
 With --batches, raybo also asks for that many jobs before any is told, with pending="penalize".
 """
@@ -15,6 +18,7 @@ import argparse
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -24,6 +28,7 @@ import numpy as np
 
 import raybo
 from benchmarks.harness.cells import Cell, Result, Results, Store, collect
+from benchmarks.harness.labels import label
 from benchmarks.harness.names import choose_problems, choose_tuners, parse_tuner
 from benchmarks.harness.options import make_parser
 from benchmarks.harness.progress_plot import Curves, plot_progress
@@ -31,12 +36,17 @@ from benchmarks.harness.references import reference
 from benchmarks.harness.regrets import Ratio, print_ratios, print_regrets, regrets
 from benchmarks.harness.summary import Estimate, print_table
 from benchmarks.papers.contexts_problems import PROBLEMS, TEST_CONTEXTS, Config, Problem
+from benchmarks.papers.contexts_true import known_model
 
 COLLECTORS = ("random", "ei")
+NEIGHBOURS = 10
+TRUE = "true-conbo"
 SEPARATE = {f"separate-{cells}": cells for cells in (2, 4, 8)}
+LABELS = {"raybo": "ConBO", "ei": "EI over (s, x)", "knn": "KNN", TRUE: "ConBO, true model"}
 EVALUATIONS = "contexts/evaluations"
 
-Policy = Callable[[Config], raybo.Recommendation | None]
+Policy = Callable[[Config], Config]
+"""From a context to its x."""
 
 
 def kind_of(tuner: str) -> str:
@@ -76,6 +86,11 @@ def gather(cell: Cell) -> Result:
     return {"evaluations": [(config, observe(config)) for config in configs]}
 
 
+def gathered(out: Path, collector: str, cell: Cell) -> Sequence[Any]:
+    stored = Store(out / EVALUATIONS).load([collector])
+    return stored[replace(cell, tuner=collector)]["evaluations"]
+
+
 def random_config(problem: Problem, rng: np.random.Generator) -> Config:
     config: Config = {name: float(d.rvs(random_state=rng)) for name, d in problem.context.items()}
     for name, bounds in problem.space.items():
@@ -91,7 +106,25 @@ def read_policies(problem: Problem, seed: int, evaluations: Sequence[Any]) -> It
     for start, stop in itertools.pairwise((0, *problem.checkpoints)):
         for config, value in evaluations[start:stop]:
             study.add(config, value)
-        yield lambda context: study.recommend(context=context)
+        yield partial(recommended, study)
+
+
+def nearest_policies(problem: Problem, evaluations: Sequence[Any]) -> Iterator[Policy]:
+    contexts = np.array([[config[name] for name in problem.context] for config, _ in evaluations])
+
+    def policy(count: int, context: Config) -> Config:
+        away = np.linalg.norm(
+            contexts[:count] - [context[name] for name in problem.context], axis=1
+        )
+        return min((evaluations[i] for i in away.argsort()[:NEIGHBOURS]), key=lambda e: e[1])[0]
+
+    return (partial(policy, count) for count in problem.checkpoints)
+
+
+def recommended(study: raybo.Study, context: Config | None = None) -> Config:
+    if (pick := study.recommend(context=context)) is None:
+        raise RuntimeError(f"no recommendation after {len(study.trials)} trials")
+    return pick.config
 
 
 def conditional_policies(problem: Problem, cell: Cell) -> Iterator[Policy]:
@@ -104,7 +137,7 @@ def conditional_policies(problem: Problem, cell: Cell) -> Iterator[Policy]:
     )
     for start, stop in itertools.pairwise((0, *problem.checkpoints)):
         evaluate(study, stop - start, observe, batch=cell.setting)
-        yield lambda context: study.recommend(context=context)
+        yield partial(recommended, study)
 
 
 def separate_policies(problem: Problem, seed: int, cells: int) -> Iterator[Policy]:
@@ -116,11 +149,11 @@ def separate_policies(problem: Problem, seed: int, cells: int) -> Iterator[Polic
         raybo.Study({**problem.space, **median}, max_trials=share(budget, i), seed=seed * cells + i)
         for i, median in enumerate(problem.medians(cells))
     ]
-    picks: list[raybo.Recommendation | None] = []
+    picks: list[Config] = []
     for checkpoint in problem.checkpoints:
         for index, study in enumerate(studies):
             evaluate(study, share(checkpoint, index) - len(study.trials), observe)
-        picks[:] = [study.recommend() for study in studies]
+        picks[:] = map(recommended, studies)
         yield lambda context: picks[problem.cell_of(context, cells)]
 
 
@@ -130,11 +163,9 @@ def lowest_loss(name: str, out: Path) -> float:
 
 
 def true_loss(problem: Problem, policy: Policy) -> float:
-    rows = []
-    for context in problem.medians(TEST_CONTEXTS):
-        if (pick := policy(context)) is None:
-            raise RuntimeError(f"no recommendation for {context}")
-        rows.append([pick.config[name] for name in problem.space])
+    rows = [
+        [x[name] for name in problem.space] for x in map(policy, problem.medians(TEST_CONTEXTS))
+    ]
     return float(problem.true_losses(np.array(rows)).mean())
 
 
@@ -143,12 +174,14 @@ def run(out: Path, cell: Cell) -> Result:
     if kind in SEPARATE:
         policies = separate_policies(problem, cell.seed, SEPARATE[kind])
     elif kind in COLLECTORS:
-        gathered = Store(out / EVALUATIONS).load([kind])[replace(cell, tuner=kind)]
-        policies = read_policies(problem, cell.seed, gathered["evaluations"])
+        policies = read_policies(problem, cell.seed, gathered(out, kind, cell))
+    elif kind == "knn":
+        policies = nearest_policies(problem, gathered(out, "random", cell))
     else:
         policies = conditional_policies(problem, cell)
     lowest = lowest_loss(cell.problem, out)
-    return {"regrets": [true_loss(problem, policy) - lowest for policy in policies]}
+    with known_model() if kind == TRUE else nullcontext():
+        return {"regrets": [true_loss(problem, policy) - lowest for policy in policies]}
 
 
 def final_ratio(results: Results, tuner: str, peers: Sequence[str], problem: str) -> Ratio:
@@ -164,14 +197,19 @@ def print_summary(results: Results, tuners: Sequence[str], problems: Sequence[st
     separate = [tuner for tuner in tuners if tuner in SEPARATE]
     rows = []
     for problem in problems:
-        means = [final(tuner, problem) for tuner in ("raybo", *COLLECTORS)]
+        means = [final(tuner, problem) for tuner in ("raybo", *COLLECTORS, "knn")]
         measured = [mean for tuner in separate if (mean := final(tuner, problem)).seeds]
         means.append(min(measured, key=lambda mean: mean.mean, default=Estimate.of([])))
         name = re.sub(r"(\w+)-(uniform|triangular)", lambda m: f"{m[1].title()}, {m[2]}", problem)
         ratio = final_ratio(results, "raybo", separate, problem)
-        rows.append([name, PROBLEMS[problem].checkpoints[-1], *(f"{m:.2g}" for m in means), ratio])
-    names = "ConBO", "random", "EI over (s, x)", "separate", "ConBO over separate"
-    header = ["problem", "evaluations", *names]
+        budget = PROBLEMS[problem].checkpoints[-1]
+        rows.append([name, budget, means[0].seeds or "", *(f"{m:.2g}" for m in means), ratio])
+        if (known := final(TRUE, problem)).seeds:
+            figures = f"{known:.2g}", *[""] * (len(means) - 1)
+            ratio = final_ratio(results, TRUE, separate, problem)
+            rows.append([f"{name}, true model", budget, known.seeds, *figures, ratio])
+    names = "ConBO", "random", "EI over (s, x)", "KNN", "separate", "ConBO over separate"
+    header = ["problem", "evaluations", "seeds", *names]
     print_table("Mean final regret", header, rows, doc="contexts", keys=2)
 
 
@@ -179,8 +217,8 @@ def report(results: Results, tuners: Sequence[str], problems: Sequence[str], out
     def panels(rows: dict[str, tuple[str, int]]) -> dict[str, Curves]:
         return {
             problem: {
-                label: (PROBLEMS[problem].checkpoints, np.array(runs))
-                for label, (tuner, batch) in rows.items()
+                name: (PROBLEMS[problem].checkpoints, np.array(runs))
+                for name, (tuner, batch) in rows.items()
                 if (runs := regrets(results, tuner, problem, batch))
             }
             for problem in problems
@@ -190,9 +228,9 @@ def report(results: Results, tuners: Sequence[str], problems: Sequence[str], out
         print_regrets(title, panels(rows))
         plot_progress(out / "contexts" / file, panels(rows), "evaluations", "regret", log=True)
 
-    show("Mean regret of the policy", "regret.png", {tuner: (tuner, 1) for tuner in tuners})
+    show("Mean regret of the policy", "regret.png", {label(t, LABELS): (t, 1) for t in tuners})
     ours = [tuner for tuner in tuners if kind_of(tuner) == "raybo"]
-    for title, kinds in [("peer", (*COLLECTORS, *SEPARATE)), ("separate studies", SEPARATE)]:
+    for title, kinds in [("peer", (*COLLECTORS, "knn", *SEPARATE)), ("separate studies", SEPARATE)]:
         if peers := [tuner for tuner in tuners if kind_of(tuner) in kinds]:
             print_ratios(
                 f"Final regret over that of each problem's best {title}",
@@ -208,17 +246,24 @@ def main() -> None:
     parser = make_parser(__doc__, seeds=10)
     parser.add_argument("--batches", type=int, nargs="+", default=[1], choices=[1, 2, 4, 8])
     args = parser.parse_args()
-    tuners = choose_tuners(args.tuners, (*COLLECTORS, *SEPARATE, "raybo"))
+    tuners = choose_tuners(args.tuners, ("raybo", *COLLECTORS, "knn", *SEPARATE, TRUE))
     problems = choose_problems(args.problems, PROBLEMS)
     keep = argparse.Namespace(**vars(args) | {"fresh": False})
-    collectors = [kind for kind in COLLECTORS if kind in map(kind_of, tuners)]
+    kinds = {"random" if kind == "knn" else kind for kind in map(kind_of, tuners)}
+    collectors = [kind for kind in COLLECTORS if kind in kinds]
     collect(EVALUATIONS, gather, keep, tuners=collectors, problems=problems, settings=[1])
 
     task = partial(run, args.out)
     results: Results = {}
-    for batches, ours in (([1], False), (args.batches, True)):
-        chosen = [tuner for tuner in tuners if (kind_of(tuner) == "raybo") == ours]
-        results |= collect(
-            "contexts", task, args, tuners=chosen, problems=problems, settings=batches
-        )
+    for served, batches, group in (
+        (problems, [1], (*COLLECTORS, "knn", *SEPARATE)),
+        (problems, args.batches, ("raybo",)),
+        ([problem for problem in problems if problem == "ambulances"], [1], (TRUE,)),
+    ):
+        chosen = [tuner for tuner in tuners if kind_of(tuner) in group]
+        own = argparse.Namespace(**vars(args) | {"tuners": args.tuners and chosen})
+        if chosen:
+            results |= collect(
+                "contexts", task, own, tuners=chosen, problems=served, settings=batches
+            )
     report(results, tuners, problems, args.out)

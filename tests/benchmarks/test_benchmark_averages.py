@@ -1,15 +1,19 @@
+import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
 from benchmarks.harness.cells import Cell
 from benchmarks.harness.references import reference
 from benchmarks.harness.regrets import Ratio
-from benchmarks.papers import averages
+from benchmarks.papers import averages, averages_true
 from benchmarks.papers.averages_problems import PROBLEMS, bumps, expected_profits
 from examples import newsvendor
+from raybo.acquisition.envelope import log_gain
 
 
 @pytest.mark.parametrize("name", ["analytic", "branin", "gp-1", "gp-1024"])
@@ -52,6 +56,36 @@ def test_only_raybo_chooses_w(tuner, tmp_path):
 def test_a_run_is_scored_every_ten_evaluations(tmp_path):
     [regret] = averages.run(tmp_path, Cell("raybo", "analytic", 10, 0))["regrets"]
     assert 0 <= regret < 1
+
+
+def test_the_true_models_knowledge_gradient_is_the_envelopes():
+    means, slopes = np.random.default_rng(0).normal(size=(2, 30, 8))
+    exact = log_gain(torch.tensor(means[:, 0]), torch.tensor(slopes.T)).exp()
+    assert averages_true.knowledge_gradients(means[:, 0], slopes) == pytest.approx(exact, rel=0.04)
+
+
+def test_the_true_model_recommends_the_peak_of_the_textbook_posterior(tmp_path):
+    problem, seen = PROBLEMS["gp-64"](0, tmp_path), []
+
+    def observe(config, rng):
+        seen.append((config["x"], config["w"], problem.observe(config, rng)))
+        return seen[-1][2]
+
+    picks = averages_true.picks(
+        replace(problem, observe=observe), 64, True, np.random.default_rng(0)
+    )
+    *_, pick = itertools.islice(picks, 12)
+    x, w, values = np.transpose(seen)
+    over_x, over_w = bumps(x, 64), bumps(w, 64)
+    covariance = (over_x @ over_x.T) * (over_w @ over_w.T) + np.eye(12)
+    weights = np.linalg.solve(covariance, values) * (over_w @ bumps(averages_true.GRID, 64).mean(0))
+    means = bumps(averages_true.FINE, 64) @ over_x.T @ weights
+    assert pick["x"] == averages_true.FINE[means.argmax()]
+
+
+@pytest.mark.slow
+def test_the_rival_learns_the_newsvendors_stock(tmp_path):
+    assert averages.run(tmp_path, Cell("multitask", "newsvendor", 20, 0))["regrets"][-1] < 0.2
 
 
 def test_the_report_sets_half_of_the_evaluations_beside_all_of_kgs(tmp_path, capsys):

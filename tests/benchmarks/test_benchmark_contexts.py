@@ -57,6 +57,16 @@ def test_gathered_evaluations_are_scored_without_making_more(seen, tmp_path, tun
     assert (len(seen), regret > 0) == (7, True)
 
 
+def test_knn_takes_the_best_x_of_the_ten_nearest_contexts_seen_so_far():
+    evaluations = [({"s": s, "x": s}, -s) for s in range(50)]
+    policies = contexts.nearest_policies(PROBLEMS[NAME], evaluations)
+    assert [[policy({"s": s})["x"] for s in (0, 99)] for policy in policies] == [
+        [9, 15],
+        [9, 31],
+        [9, 49],
+    ]
+
+
 def test_raybo_gets_the_same_budget_in_batches(seen, tmp_path):
     [regret] = contexts.run(tmp_path, Cell("raybo", NAME, 4, 0))["regrets"]
     assert (len(set(seen)), regret > 0) == (7, True)
