@@ -35,7 +35,7 @@ def observations(problem: Problem, record: Record, at_rungs: bool) -> Iterator[O
         best[problem.steps] = best[record.step]  # it will get no better
     steps = np.array(list(best))
     wanted = retained_steps(steps[-1], problem.retain)
-    if record.retained_steps:
+    if record.retained_steps and record.retained_steps[0] < steps[-1]:  # it may end before them
         wanted = [*record.retained_steps, steps[-1]]
     if at_rungs:
         wanted = [*rungs(problem.steps, problem.min_steps), steps[-1]]

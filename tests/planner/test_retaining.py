@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import raybo
 from raybo.acquisition.state import SearchState
-from raybo.core.history import Action, History
+from raybo.core.history import Action, History, Measurement, Record
 from raybo.core.problem import Problem
 from raybo.model.isolation import isolated, tensor
 from raybo.study.engine import Engine
@@ -55,6 +55,13 @@ def test_the_model_keeps_each_jobs_chosen_steps_and_the_log_restores_them():
     assert kept(resumed) == [2, 7, 9, 10, 15, 20]
     assert kept(Action(None, {"x0": 0.5}, 0, 9, 9.0, "initial")) == [1, 3, 9]
     assert engine.history().spent == 29
+
+
+def test_a_trial_that_is_pruned_before_its_chosen_steps_keeps_its_slope():
+    trace = {step: Measurement(1 / step) for step in range(1, 7)}
+    record = Record(0, {"x0": 0.5}, "stopped", trace, retained_steps=(8, 11))
+    kept = observations(Problem(space=cube(1), max_steps=12), record, at_rungs=False)
+    assert [o.step for o in kept] == [1, 2, 6]
 
 
 def test_a_job_that_is_extended_as_it_runs_retains_nothing():
