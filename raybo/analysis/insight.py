@@ -10,14 +10,12 @@ import numpy as np
 from raybo.acquisition.state import SearchState
 from raybo.analysis.bands import Band, band_at
 from raybo.analysis.calibration import Calibration, calibration
-from raybo.analysis.gain import gain
 from raybo.analysis.importance import Importance, importance
 from raybo.analysis.slices import Slice, slice_along
 from raybo.analysis.surfaces import Surfaces
 from raybo.core.history import Estimate, History, Record
 from raybo.core.problem import Problem
 from raybo.model.isolation import isolated, tensor
-from raybo.model.tensors import join
 from raybo.planner.assemble import assemble
 from raybo.planner.misleading import UnlessStepsMislead
 from raybo.planner.planner import Planner
@@ -125,16 +123,3 @@ class Insight:
     @isolated()
     def calibration(self) -> Calibration:
         return calibration(self._search(), self._planner.settings.surrogate)
-
-    @isolated()
-    def gain(self, rivals: Sequence[Record], trials: int) -> tuple[Record | None, Array]:
-        """The best of `rivals` without its luck, and the gain over it; if none, over the anchor."""
-        search = self._search()
-        layout, values = search.layout, [record.values for record in rivals] or [self.anchor]
-        rows = search.rows(tensor(layout.space.encode(values)))
-        if rivals:  # a run that is an answer by itself counts as far as it has got
-            own = layout.rows(values, *np.array([(r.step, r.id) for r in rivals]).T)
-            is_answer = layout.of_a_run(join(search.points(own), layout.ends(layout.tail(own))))
-            rows = own.where(is_answer[:, None], rows)
-        best = int(search.model.posterior.mean(rows).argmax())
-        return rivals[best] if rivals else None, gain(search, rows[best], trials)

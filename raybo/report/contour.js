@@ -53,9 +53,8 @@ function contour(root, view) {
   }
 
   function redraw() {
-    const first = Object.keys(data.surfaces)[0].split(",").map(Number);
-    const up = settle("y", data.parameters, first);
-    const across = settle("x", data.parameters, first.reverse(), up);
+    const up = settle("y", data.parameters, data.first);
+    const across = settle("x", data.parameters, [...data.first].reverse(), up);
     const objective = settle("objective", data.objectives, [0]);
     const [x, y] = [data.parameters[across], data.parameters[up]];
     const surface = data.surfaces[[Math.min(up, across), Math.max(up, across)]];

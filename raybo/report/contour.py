@@ -49,11 +49,18 @@ def contour(facts: Facts) -> Chart:
     centre, marks = _centre(facts), _marks(facts, trials, model.anchor)
     modes = facts.problem.objectives or {facts.value_name: facts.problem.mode}
     told = np.hstack([surface.values.reshape(len(modes), -1) for surface in surfaces.values()])
+    parameters = [
+        _parameter(facts, name, grid, [rows for _, rows in marks], seed)
+        for seed, (name, grid) in enumerate(zip(names, grids, strict=True))
+    ]
+    # The pair that matters most, of those that have contour lines and go through the anchor.
+    first = min(
+        surfaces,
+        key=lambda pair: (surfaces[pair].borrowed, -sum(parameters[i]["smooth"] for i in pair)),
+    )
     content = {
-        "parameters": [
-            _parameter(facts, name, grid, [rows for _, rows in marks], seed)
-            for seed, (name, grid) in enumerate(zip(names, grids, strict=True))
-        ],
+        "parameters": parameters,
+        "first": first,
         "objectives": list(map(_objective, modes, modes.values(), told)),
         "surfaces": {f"{a},{b}": _surface(surface) for (a, b), surface in surfaces.items()},
         "marks": [style for style, _ in marks],
@@ -70,7 +77,7 @@ def contour(facts: Facts) -> Chart:
     if not all(surface.usable.all() for surface in surfaces.values()):
         guide.append("In a grey area, a trial would probably fail or break a constraint.")
     finding = "Slanted contours mean that the best of one depends on the other." + facts.caveat
-    figure = _first_figure(content, *next(iter(surfaces)))
+    figure = _first_figure(content, *first)
     return Chart(figure, finding, guide, omitted + trials.omitted, ("contour", content))
 
 
@@ -91,7 +98,10 @@ def _marks(facts: Facts, trials: Trials, anchor: Values) -> list[tuple[Json, lis
     edge = {"color": "white", "width": 1.5}
     centre = dots([], [], drawing.ORANGE, _centre(facts), size=13, line=edge)
     return [
-        *(mark(own, kind.name, drawing.INK, kind.symbol) for kind, own in trials.kinds.items()),
+        *(
+            mark(own, kind.name.partition(",")[0], drawing.INK, kind.symbol)
+            for kind, own in trials.kinds.items()
+        ),
         mark(failed, "failed", drawing.RED, "x"),
         (centre | hover([[_centre(facts).capitalize(), *facts.settings(anchor)[:12]]]), [anchor]),
     ]

@@ -58,6 +58,7 @@ class Facts:
                 f"objective: the study has its own names, {list(problem.objectives)}; leave it out"
             )
         self._objective, self._recommend = objective, recommend
+        self.shares_pick = bool(recommend) and problem.device == "cpu"  # the GPU may not be here
         self.name = engine.folder.resolve().name if engine.folder else None
         self._seed = engine.journal.seed if problem.seed is None else problem.seed
         with engine.journal.reading() as ledger:
@@ -173,8 +174,8 @@ class Facts:
             return None
         from raybo.analysis.insight import Insight  # loads torch
 
-        shared = self._recommend and self.problem.device == "cpu"  # the GPU may not be here
-        return Insight.of(self.problem, self._modelled, self._seed, self._pick if shared else None)
+        pick = self._pick if self.shares_pick else None
+        return Insight.of(self.problem, self._modelled, self._seed, pick)
 
     def _pick(self, context: Values) -> Estimate | None:
         assert self._recommend is not None
@@ -259,5 +260,5 @@ class Facts:
         if problem.steps > 1 and problem.objectives:
             notes.append(f"At step {problem.steps:,}.")
         elif problem.steps > 1:
-            notes.append(f"For a trial's predicted end: its best by step {problem.steps:,}.")
+            notes.append(f"Predictions are of a new trial's best by step {problem.steps:,}.")
         return notes

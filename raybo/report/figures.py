@@ -27,7 +27,7 @@ class Topic(NamedTuple):
 TOPICS = {
     "progress": Topic("Best against cost", progress),
     "curves": Topic("Learning curves", curves),
-    "gain": Topic("What more budget would gain", gain),
+    "gain": Topic("Whether to spend more", gain),
     "importance": Topic("Which parameters matter", importance),
     "calibration": Topic("How far to trust the model", calibration),
     "slices": Topic("What each parameter does", slices, wide=True),

@@ -1,105 +1,117 @@
-"""What more budget is expected to gain."""
+"""What spending as much again would gain, from how far the best trial leads the others.
+
+A best that stands alone, above widely spread trials, is likely to be beaten by much. One that its
+rivals crowd is not. `python -m benchmarks gain` measures how often the forecast holds.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from raybo.core.history import Record
 from raybo.report import drawing
-from raybo.report.drawing import Chart, axis, hover, line
+from raybo.report.drawing import Chart, axis, dots, hover, line, thinned
 from raybo.report.facts import Facts, Inapplicable
-from raybo.report.progress import records_set
-from raybo.report.words import count, number
+from raybo.report.progress import Mark, records_set
+from raybo.report.words import number
 from raybo.space.parameters import Array
 
-_FEWEST, _MOST = 5, 50
-"""Simulated trials."""
-_RIVALS = 200
-
-
-def whole_cost(facts: Facts) -> float | None:
-    """Of one configuration, run to the end at the real task in every environment, if known."""
-    problem = facts.problem
-    spans = [
-        span for span in facts.jobs.spans if span.outcome in ("finished", "pruned") and span.told
-    ]
-    spans = [span for span in spans if problem.is_true(facts.records[span.trial].values)]
-    if not (cost := sum(span.cost for span in spans)):
-        return None
-    steps = sum(span.step - span.start for span in spans)
-    return cost / steps * problem.steps * problem.environment.size
+MEDIAN, UPPER = 0.08, 0.48
+"""The 50% and 80% quantiles of the gain, in leads, on the benchmark's families for fitting."""
+_RIVAL, _MEASURED_FROM, _MOST_MARKS = 4, 10, 1500
 
 
 class GainForecast(NamedTuple):
-    over: Record | None
-    """The trial that is to be beaten; None for the model's pick."""
-    gains: Array
-    """In each simulation, after 0, 1, ... more whole trials. [S, trials + 1]"""
-    whole: float | None
-    """The cost of one."""
+    """The 80% interval is from 0 to `upper`: `best` can't get worse, and often stays as it is."""
+
+    lead: float
+    """The geometric mean of the best's leads over the fifth best and over the median."""
+    room: float | None
+    """From the best to the limit that the values seem to have. Leads are then in its logarithm."""
+
+    @property
+    def median(self) -> float:
+        return self._gain(MEDIAN)
+
+    @property
+    def upper(self) -> float:
+        return self._gain(UPPER)
+
+    def _gain(self, leads: float) -> float:
+        far = leads * self.lead
+        return -self.room * math.expm1(-far) if self.room else far
+
+    def in_leads(self, gain: float) -> float:
+        if self.room and gain >= self.room:
+            return math.inf
+        return (-math.log1p(-gain / self.room) if self.room else gain) / self.lead
 
 
 def forecast(facts: Facts) -> GainForecast:
-    """For as much again as was spent, within limits."""
-    insight, problem = facts.model(), facts.problem
-    if problem.contexts:
-        raise Inapplicable("Each context has its own best, so there is no one gain to estimate.")
-    if problem.environment.size == math.inf:
-        raise Inapplicable("An average over a continuum is never measured whole, as this assumes.")
-    if insight.pick is None:
-        raise Inapplicable("Nothing feasible is known, so there is nothing to improve on.")
-    whole = whole_cost(facts)
-    so_far = facts.spent / whole if whole else len(facts.records) / problem.environment.size
-    trials = int(np.clip(round(so_far), _FEWEST, _MOST))
-    rivals = list(filter(facts.counts, facts.ranked[:_RIVALS])) if facts.best else []
-    return GainForecast(*insight.gain(rivals[:1] if problem.environment else rivals, trials), whole)
+    """Of how much `best` improves if the study goes on until it has spent twice as much."""
+    problem = facts.problem
+    if facts.is_race or problem.controls.parameters:
+        raise Inapplicable(
+            "The forecast is calibrated only where each trial tries a configuration on one task."
+        )
+    scores = np.unique([record.score() for record in facts.ranked if facts.counts(record)])[::-1]
+    if facts.best is None or len(scores) <= _RIVAL:
+        raise Inapplicable(f"The forecast needs {_RIVAL + 1} feasible trials whose values differ.")
+    behind, room = scores[0] - scores, _room(scores, problem.mode)
+    if room:
+        behind = np.log1p(behind / room)
+    return GainForecast(math.sqrt(behind[_RIVAL] * np.median(behind)), room)
+
+
+def _room(scores: Array, mode: str) -> float | None:
+    """A loss is taken to stop at 0, and a share at 1. `scores` has the best first."""
+    if scores[0] < 0:
+        return float(-scores[0])
+    is_share = mode == "max" and scores[-1] >= 0 and scores[0] < 1
+    return float(1 - scores[0]) if is_share else None
 
 
 def gain(facts: Facts) -> Chart:
-    problem, (over, gains, whole) = facts.problem, forecast(facts)
-    mean, (low, high) = gains.mean(0), np.quantile(gains, [0.1, 0.9], axis=0)
-    plain = problem.steps == 1 and not (problem.real or problem.environment)
-    noun = "trial" if plain else "whole trial"
-    unit = facts.unit if whole else f"{noun}s"
-    x = (np.arange(len(mean)) * (whole or 1)).tolist()
-    labels = hover(
-        [
-            f"after {count(more, noun)}",
-            f"expected gain {number(b, 2)}",
-            f"80%: {number(a, 2)} to {number(c, 2)}",
-        ]
-        for more, (a, b, c) in enumerate(zip(low, mean, high, strict=True))
-    )
-    band = drawing.ribbon(x, low, high, "80% of simulations")
-    figure = drawing.figure(
-        [band, line(x, mean, drawing.BLUE, "expected gain") | labels],
-        xaxis=axis(f"more {unit}"),
-        yaxis=axis("gain in the value", rangemode="tozero"),
-    )
-    more, verb = f"{number(x[-1], 3)} more {unit}", "raise" if problem.mode == "max" else "lower"
-    finding = f"The model sees no gain from {more}."
-    if mean[-1] > 0:
-        finding = f"The model expects {more} to {verb} the value by about {number(mean[-1], 2)}."
-    start = f"trial {over.id}, which the model rates best" if over else "the model's pick"
-    guide = [
-        f"The study was played on in {len(gains)} functions drawn from the model, one {noun} at a "
-        f"time. The gain is in the value without noise, over {start}.",
-        "It is a rough guide, and can be ten times too high or too low: the model foresees no "
-        "breakthrough, and knows of no floor or ceiling to the value.",
+    ahead, marks = forecast(facts), records_set(facts)[()]
+    ran = bool(facts.jobs.spans and facts.spent)
+    now, unit = (facts.spent, facts.unit) if ran else (len(facts.records), "trials")
+    if facts.jobs.spans and not ran:
+        raise Inapplicable("The study has spent nothing yet.")
+    best, score = marks[-1].value, facts.problem.score
+    middle, furthest = best + score(ahead.median), best + score(ahead.upper)
+    earlier = [mark for mark in marks if mark.at <= now / 2][-1:]
+    recent = thinned([*earlier, *(mark for mark in marks if mark.at > now / 2)], _MOST_MARKS)
+    x, y = [max(mark.at, now / 2) for mark in recent], [mark.value for mark in recent]
+    label = [f"median {number(middle, 5)}", f"80%: {number(best, 5)} to {number(furthest, 5)}"]
+    bar = drawing.whiskers([min(best, furthest)], [middle], [max(best, furthest)], drawing.WASH, 22)
+    traces = [
+        line([*x, now], [*y, best], drawing.BLUE, "best so far", shape="hv"),
+        line([now, 2 * now], [best, middle], drawing.BLUE, width=1.2, dash="dot"),
+        dots([2 * now], [middle], drawing.BLUE, "forecast, with its 80% interval", size=9)
+        | bar
+        | hover([label]),
     ]
-    if not plain:
-        guide.append(
-            "It gives no credit for pausing or for cheap trials, so it can be far too low."
-        )
-    return Chart(figure, finding + _lately(facts), guide)
+    xaxis = axis(f"{unit} spent", range=[0.45 * now, 2.12 * now])
+    figure = drawing.figure(traces, xaxis=xaxis, yaxis=axis(facts.value_title))
+    finding = (
+        f"Another {number(now, 3)} {unit} would improve the best by 0 to {number(ahead.upper, 2)} "
+        f"in four studies of five, and typically by {number(ahead.median, 1)}."
+    )
+    guide = [
+        "The forecast comes from how far the best trial leads the others, scaled by what replayed "
+        "studies went on to gain. It is of the best measured result, so under noise some of the "
+        "gain is luck. Four in five is across many problems: on some it is mostly too low."
+    ]
+    if ahead.room:
+        guide.append(f"It takes it that the value can't pass {round(best + score(ahead.room))}.")
+    if len(facts.peaks) < _MEASURED_FROM:
+        guide.append(f"It was measured only on studies of {_MEASURED_FROM} trials or more.")
+    return Chart(figure, finding + _lately(earlier, best), guide)
 
 
-def _lately(facts: Facts) -> str:
-    """A second opinion, which needs no model."""
-    half, marks = facts.spent / 2, records_set(facts).get((), [])
-    if not (facts.jobs.spans and (early := [mark for mark in marks if mark.at <= half])):
+def _lately(halfway: list[Mark], best: float) -> str:
+    if not halfway:
         return ""
-    gained = abs(marks[-1].value - early[-1].value)
-    did = f"improved the best by {number(gained, 2)}" if gained else "found nothing better"
-    return f" For comparison, the last half of the spending {did}."
+    gained = abs(best - halfway[0].value)
+    did = f"improved it by {number(gained, 2)}" if gained else "found nothing better"
+    return f" The last half of the spending {did}."

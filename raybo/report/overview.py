@@ -115,6 +115,8 @@ def configuration(facts: Facts) -> Html | None:
         "The best measured is the study's best, and under noise is partly lucky. The model's pick "
         "is its recommend(): the configuration that it expects to be best, given all trials."
     )
+    if not facts.shares_pick:
+        guide += " It is from a fresh fit, so it can differ a little from what the run printed."
     return section(
         "configuration",
         "Best configuration",

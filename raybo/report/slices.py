@@ -95,7 +95,7 @@ def _grid(facts: Facts, panels: dict[str, "Slice"], trials: Trials, scale: Scale
         across = {"domain": [left, left + 1 / columns - 0.025], "anchor": f"y{tag}"}
         layout[f"xaxis{tag}"] = parameter_axis(facts.parameters[name], title) | across
         down = {"domain": [max(top - tall / height, 0), top], "anchor": f"x{tag}"}
-        title = "" if column else facts.value_name + " at the end" * (facts.problem.steps > 1)
+        title = "" if column else short(facts.value_name, 22)
         layout[f"yaxis{tag}"] = scale.axis(title, showticklabels=not column, **down)
     figure = drawing.figure(traces, round(height) + 90, **layout)
     figure["layout"]["legend"]["y"] = 1 + 6 / height

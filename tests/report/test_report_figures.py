@@ -12,7 +12,7 @@ from raybo.report import curves, progress, timeline
 from raybo.report.bounds import edges
 from raybo.report.facts import Facts
 from raybo.report.figures import TOPICS, charts, figures
-from raybo.report.gain import gain
+from raybo.report.gain import UPPER, forecast, gain
 from raybo.report.jobs import Jobs, Span
 from raybo.report.reasons import REASONS
 from raybo.report.scale import Scale
@@ -51,10 +51,28 @@ def test_costs_are_counted_in_the_order_of_results():
     assert (stairs["x"], stairs["y"]) == ([1, 2, 4, 5], [9, 5, 2, 2])
 
 
-def test_the_gain_is_set_beside_what_the_last_half_really_gained():
-    values = iter([9, 7, 8, 6, 4.5, 5])
-    finding = gain(Facts(ran(lambda config: next(values), 6))).finding
-    assert "6 more trials" in finding and finding.endswith("improved the best by 2.5.")
+@pytest.mark.parametrize(("mode", "unit"), [("min", 1), ("max", -1000)])
+def test_the_gain_follows_the_bests_lead_in_the_objectives_units(mode, unit):
+    values = iter(unit * np.array([10, -1, 20, -9, -8, -7, 30, -10, 1e9, -6, -6]))
+    facts = Facts(ran(lambda config: next(values), 11, mode=mode))
+    upper = abs(unit) * UPPER * np.sqrt(4 * 6.5)
+    assert forecast(facts).upper == pytest.approx(upper)
+    chart = gain(facts)
+    dot = chart.figure["data"][-1]
+    ends = dot["y"][0] - dot["error_y"]["arrayminus"][0], dot["y"][0] + dot["error_y"]["array"][0]
+    assert ends == pytest.approx(sorted([-10 * unit, -10 * unit - np.sign(unit) * upper]))
+    assert dot["x"] == [22] and chart.finding.startswith("Another 11 trials")
+    assert chart.finding.endswith(f"improved it by {abs(unit):,}.")
+
+
+@pytest.mark.parametrize(("mode", "limit"), [("min", 0), ("max", 1)])
+def test_the_gain_takes_no_loss_below_0_and_no_accuracy_above_1(mode, limit):
+    errors = iter([0.9, 0.001, 0.5, 0.7, 0.6, 0.8])
+    facts = Facts(ran(lambda config: abs(limit - next(errors)), 6, mode=mode))
+    ahead = forecast(facts)
+    assert 0 < ahead.median < ahead.upper < 0.001
+    assert ahead.in_leads(ahead.upper) == pytest.approx(UPPER)
+    assert f"can't pass {limit}." in gain(facts).guide[1]
 
 
 def test_curves_mark_pauses_resumes_and_ends():

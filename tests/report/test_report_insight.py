@@ -1,15 +1,11 @@
 import numpy as np
 import pytest
-import torch
-from scipy.stats import norm
 
 from raybo.analysis.calibration import left_out, trial_groups
-from raybo.analysis.gain import play
 from raybo.analysis.importance import sobol_indices
-from raybo.model.isolation import isolated, tensor
+from raybo.model.isolation import isolated
 from raybo.model.posterior import Posterior
 from raybo.report.facts import Facts
-from raybo.report.gain import forecast
 from raybo.surrogate.observations import observations, training_data
 from tests.planning import change_settings, parts
 from tests.report.studies import KINDS, NETWORK, bowl, imported, network, ran, stepped
@@ -70,37 +66,6 @@ def test_calibration_shows_told_values_and_sees_through_pure_noise(large, monkey
     assert explained < 0.15
     assert inside.mean() > 0.85
     assert (inside == (low <= measured) & (measured <= high)).mean() > 0.95
-
-
-def test_one_simulated_trial_gains_its_expected_improvement():
-    mean, covariance = tensor([0, -0.5, -9]), tensor([1e-12, 4, 1]).diag()
-    rng, improvement = np.random.default_rng(0), 2 * norm.pdf(-0.25) - 0.5 * norm.cdf(-0.25)
-    for chance in (1.0, 0.3):
-        answers = play(mean, covariance, 0 * mean, tensor([1, chance, 1]), 40_000, 1, rng)
-        assert answers[:, 1].mean() == pytest.approx(chance * improvement, abs=0.015)
-
-
-def test_a_noisy_simulated_trial_gains_its_knowledge_gradient():
-    mean, covariance = tensor([0, 0]), tensor([1e-12, 1]).diag()
-    answers = play(mean, covariance, mean + 3, mean + 1, 40_000, 1, np.random.default_rng(0))
-    assert answers[:, 1].mean() == pytest.approx(norm.pdf(0) / 2, abs=0.012)
-
-
-def test_enough_simulated_trials_find_the_best_of_correlated_candidates():
-    rng = np.random.default_rng(0)
-    root = tensor(rng.standard_normal((5, 5)))
-    mean = torch.zeros(5, dtype=torch.float64)
-    answers = play(mean, root @ root.T, mean, mean + 1, 20_000, 7, rng)
-    best = (rng.standard_normal((100_000, 5)) @ root.numpy().T).max(1).mean()
-    assert answers[:, -1].mean() == pytest.approx(best, abs=0.05)
-
-
-def test_gain_is_in_the_objectives_units_and_near_what_is_left():
-    small = forecast(Facts(imported(count=20)))
-    large = forecast(Facts(imported(lambda config: 5 - 1000 * bowl(config), 20, mode="max")))
-    left = small.over.results[1].value - 0.1
-    assert left / 2 < small.gains[:, -1].mean() < 2 * left
-    assert large.gains.mean(0) == pytest.approx(1000 * small.gains.mean(0), rel=0.05)
 
 
 def test_slices_follow_the_objective_in_the_users_units():
