@@ -48,7 +48,7 @@ def contour(facts: Facts) -> Chart:
     trials = Trials.of(facts, _MOST_DOTS)
     centre, marks = _centre(facts), _marks(facts, trials, model.anchor)
     modes = facts.problem.objectives or {facts.value_name: facts.problem.mode}
-    told = np.hstack([surface.values.reshape(len(modes), -1) for surface in surfaces.values()])
+    told = [[surface.values[k] for surface in surfaces.values()] for k in range(len(modes))]
     parameters = [
         _parameter(facts, name, grid, [rows for _, rows in marks], seed)
         for seed, (name, grid) in enumerate(zip(names, grids, strict=True))
@@ -127,9 +127,12 @@ def _parameter(
     }
 
 
-def _objective(name: str, mode: str, predicted: Array) -> Json:
+def _objective(name: str, mode: str, surfaces: list[Array]) -> Json:
     """The style of its surfaces, whose colours follow the logarithm if its scale does."""
-    scale = Scale.of(thinned(np.sort(predicted).tolist(), 500), mode)
+    # Most pairs of a large space are flat, and would leave no shades for those that matter.
+    widest = max(surfaces, key=lambda values: np.ptp(np.quantile(values, [0.1, 0.9])))
+    best = [values.min() if mode == "min" else values.max() for values in surfaces]
+    scale = Scale.of(widest.ravel().tolist(), mode).including(best, 1.0)
     low, high = np.log10([scale.low, scale.high]) if scale.log else (scale.low, scale.high)
     high = high if high > low else low + (abs(low) or 1.0) * 1e-3
     shades = _SHADES if mode == "min" else _SHADES[::-1]

@@ -1,7 +1,8 @@
 // Parallel coordinates in SVG. A place on an axis runs from 0 to 1, and what has none is below 0.
 "use strict";
 
-const [TOP, TALL, BELOW, SIDE, LEAST_GAP] = [40, 300, -0.12, 76, 96]; // pixels, but for BELOW
+const [TOP, TALL, SIDE, LEAST_GAP, LETTER] = [50, 300, 76, 56, 8.5]; // pixels
+const BELOW = -0.12;
 let trialsInRanges = null; // their ids, or null while no range is set
 
 function addSvg(parent, name, attributes, text = "") {
@@ -70,13 +71,13 @@ function parallel(root, view) {
     document.dispatchEvent(new Event("ranges"));
   }
 
-  function addAxis(axis, x, gap) {
+  // A long name keeps its end, where dotted names differ.
+  function addAxis(axis, x, letters, raised) {
     const group = addSvg(svg, "g", { class: "axis", transform: `translate(${x})` });
-    const most = Math.floor(gap / 7.5);
-    const half = Math.floor(most / 2);
     const { name } = axis;
-    const shown = name.length > most ? `${name.slice(0, half)}…${name.slice(1 - half)}` : name;
-    addSvg(addSvg(group, "text", { class: "name", y: TOP - 22 }, shown), "title", {}, name);
+    const shown = name.length > letters ? `…${name.slice(1 - letters)}` : name;
+    const heading = addSvg(group, "text", { class: "name", y: TOP - (raised ? 36 : 19) }, shown);
+    addSvg(heading, "title", {}, name);
     addSvg(group, "line", { y1: heightOf(1), y2: heightOf(0) });
     const bar = addSvg(group, "rect", { class: "range", x: -6, width: 12 });
     for (const [at, text] of axis.ticks) {
@@ -120,7 +121,9 @@ function parallel(root, view) {
       addSvg(line, "title", {}, label);
       lines[trial] = line;
     }
-    bars = data.axes.map((axis, k) => addAxis(axis, SIDE + k * gap, Math.min(gap, 2 * SIDE)));
+    const twoRows = data.axes.some(({ name }) => name.length * LETTER > gap);
+    const letters = Math.floor(Math.min(twoRows ? 2 * gap : gap, 2 * SIDE) / LETTER);
+    bars = data.axes.map((axis, k) => addAxis(axis, SIDE + k * gap, letters, twoRows && k % 2));
     select();
   }
 
