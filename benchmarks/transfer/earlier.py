@@ -84,11 +84,11 @@ def run_steps(data: Path, cell: Cell) -> Result:
 
 
 def main() -> None:
-    parser = families.parser_for(__doc__, seeds=3)
+    parser = families.parser_for(__doc__, seeds=8)
     parser.add_argument("--steps", action="store_true", help="replay the curves")
     args = parser.parse_args()
     known = {name: tables for name, tables in find_families(args.data).items() if len(tables) > 1}
-    usual = ["lcbench", "dqn", "sac"] if args.steps else ["deepar", "xgboost"]
+    usual = ["lcbench", "dqn", "sac"] if args.steps else ["deepar", "xgboost", "nmthpo", "fcnet"]
     chosen = families.choose_families(known, args.problems or usual)
     columns = STEP_COLUMNS if args.steps else COLUMNS
     name = "earlier-steps" if args.steps else "earlier"

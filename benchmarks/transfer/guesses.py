@@ -72,4 +72,4 @@ def main() -> None:
         problems=[problem for problems in chosen.values() for problem in problems],
         settings=[0],
     )
-    families.print_regrets("Regret", results, chosen, COLUMNS, None, digits=".2g")
+    families.print_regrets("Regret", results, chosen, COLUMNS, "guesses", digits=".2g")
