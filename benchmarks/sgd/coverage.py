@@ -72,7 +72,7 @@ def _held(intervals: Array, truth: Array) -> str:
     low, _, high = np.moveaxis(intervals, -1, 0)
     held = (low - 1e-9 <= truth) & (truth <= high + 1e-9)
     width = float(f"{np.median(high - low):.2g}")
-    return f"{held.mean():.0%} ({width:,g})"
+    return f"{held.mean():.0%} ({width:,.10g})"
 
 
 def report_coverage(problems: Sequence[str]) -> None:
@@ -87,7 +87,6 @@ def report_coverage(problems: Sequence[str]) -> None:
         "95% intervals that hold the value at iteration 2n (median width)",
         ["problem", *header],
         ([label(name, LABELS), *ahead_coverage(LANDSCAPES[name])] for name in problems),
-        doc="sgd-ahead",
     )
     x = LANDSCAPES["concave-alike"].paths(range(SEEDS), max(LENGTHS) + 1).x[1:]
     x, steps = x.reshape(len(x), -1), np.arange(1.0, len(x) + 1)  # the first step forgets the start
