@@ -122,6 +122,7 @@ class _Kind:
         layers = (
             (presets.WITH_A_TAIL, not self.one_value or problem.gradients),
             (presets.RELATED_TASKS, self.tasks or problem.sources),
+            (presets.CONTEXTS, problem.context),
             (presets.FIDELITIES, problem.fidelities),
             (presets.GRADIENTS, problem.gradients),
             (presets.ALL_DERIVATIVES, problem.derivatives == "all"),

@@ -46,6 +46,9 @@ AVERAGES_WITHOUT_STEPS: Preset = {
     "surrogate.priors.noise_shape": 3.0,
     "surrogate.refits.always_below": 16,  # which pays for fitting two models
 }
+# Results that crowd one optimum slightly favour a warp that flattens all other contexts. Where
+# one is needed, as for diverged losses, it gains several times this margin.
+CONTEXTS: Preset = {"surrogate.warps.margin": 0.4}
 # Each context has few results, so they must carry far.
 POLICY: Preset = {"surrogate.priors.main_effects": True}
 FIDELITIES: Preset = {

@@ -41,6 +41,8 @@ class WarpSettings:
         ("steep_log", 6.0),
     )
     """Each warp's prior log odds against. A log is flattered by a few values near the best."""
+    margin: float = 0.0
+    """Added to those for each result, for every warp but the first."""
     metric: str = "tempered"
     """The warp of a constraint's metric."""
     growth: float = 1.15

@@ -47,5 +47,6 @@ def choose_warp(
         assert warped.origins is not None
         origins = array(warped.origins[sample])
         jacobian = np.log(warp.stretches(scores[origins[origins >= 0]])).sum()
+        odds_against += settings.warps.margin * len(sample) if found else 0.0
         found.append((fit.loss - jacobian + odds_against, name, fit))
     return min(found, key=lambda entry: entry[0])[1:]
