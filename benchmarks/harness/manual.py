@@ -11,8 +11,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 DOCS = Path(__file__).parents[2] / "docs"
-OUTDATED = " †"
-"""Ends the label of a row that was measured with other settings, until it is measured again."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,6 @@ def _merge(table: Table, header: list[str], rows: list[list[str]]) -> int:
             continue
         if (row := known.get(_plain(label))) is None:
             rows.append(row := [*label, *[""] * (len(header) - keys)])
-        row[:keys] = [cell.removesuffix(OUTDATED) for cell in row[:keys]]
         for index, cell in figures.items():
             row[index] = cell
         count += len(figures)
@@ -88,7 +85,7 @@ def _merge(table: Table, header: list[str], rows: list[list[str]]) -> int:
 
 
 def _plain(label: Sequence[str]) -> tuple[str, ...]:
-    return tuple(re.sub(r"[*`]", "", cell).removesuffix(OUTDATED) for cell in label)
+    return tuple(re.sub(r"[*`]", "", cell) for cell in label)
 
 
 def _cells(line: str) -> list[str]:

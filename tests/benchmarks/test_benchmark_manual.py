@@ -12,8 +12,8 @@ PAGE = """Before.
 
 | tuner | fast | slow | claimed |
 |---|---|---|---|
-| **ours** † | 1 | 2 | 3 |
-| theirs † | 4 | | 6 |
+| **ours** | 1 | 2 | 3 |
+| theirs | 4 | | 6 |
 
 <!-- end of table -->
 
@@ -27,7 +27,7 @@ def test_only_the_figures_that_were_measured_are_rewritten(tmp_path):
     rows = [["ours", "nan, nan", 7, 0], ["theirs", "", "", 0], ["new", 8, 9, 0], ["a@old", 1, 1, 1]]
     with manual.writing(tmp_path):
         print_table("", ["name", "slow", "fast", "unshown"], rows, doc="speed")
-    expected = PAGE.replace(" † | 1 |", " | 7 |").replace("6 |\n", "6 |\n| new | 9 | 8 | |\n")
+    expected = PAGE.replace(" | 1 |", " | 7 |").replace("6 |\n", "6 |\n| new | 9 | 8 | |\n")
     assert page.read_text(encoding="utf-8") == expected
 
 
