@@ -14,13 +14,18 @@ from raybo.surrogate.regression import Regression
 def choose_noise(
     lasts: Mapping[Regression, Fit | None], data: Data, seen: int
 ) -> tuple[Regression, dict[Regression, Fit]]:
-    """Of models that differ only in their noise, that with the most evidence; and their fits."""
-    fits, losses = {}, {}
+    """Of models that differ only in their noise, that with the most evidence; and their fits.
+
+    The first is preferred until the evidence against it is decisive.
+    """
+    fits: dict[Regression, Fit] = {}
+    losses: dict[Regression, float] = {}
     for regression, last in lasts.items():
         sample, refits = data[regression.subsets.for_fitting(data)], regression.settings.refits
         fit = fit_mode(regression.gp, sample, last and replace(last, seen=0), seen, refits)
         fits[regression] = fit
-        losses[regression] = fit.loss + occam_penalty(regression.gp, sample)
+        odds_against = regression.settings.noise_odds if losses else 0.0
+        losses[regression] = fit.loss + occam_penalty(regression.gp, sample) + odds_against
     return min(losses, key=losses.__getitem__), fits
 
 

@@ -151,6 +151,8 @@ class SurrogateSettings:
     guess: GuessSettings = field(default_factory=GuessSettings)
     noise_growth: float = math.inf
     """Of the results between two choices of whether the noise varies. If infinite, it doesn't."""
+    noise_odds: float = 8.0
+    """The prior log odds against that: exact values of many magnitudes look a little like it."""
     head_start: int = 0
     """Added to the count of results where each is cheap, so that refits are rarer at first."""
     at_rungs: bool = False
