@@ -15,8 +15,30 @@ from raybo.space.parameters import Array
 
 _CAP = 6.0
 _KNEE = 3.0
-_WORST = -_KNEE * float(np.sinh(_CAP))
 _RESOLUTION = 2.0**-24
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Where the good half of the values begins, how wide it is, and how far the bad half goes."""
+
+    median: float
+    unit: float
+    """The best value's distance from the median."""
+    worst: float = -_KNEE * float(np.sinh(_CAP))
+    """In units from the median. Values beyond it are taken as diverged."""
+
+    @classmethod
+    def of(cls, values: Array) -> Self:
+        median = float(np.median(values))
+        return cls(median, _unit(values - median, 1.0))
+
+    @property
+    def floor(self) -> float:
+        return self.median + self.worst * self.unit
+
+    def offsets(self, values: Array) -> Array:
+        return ((values - self.median) / self.unit).clip(self.worst, None)
 
 
 @dataclass(frozen=True)
@@ -33,30 +55,33 @@ class Warp:
     """Values this bad are taken as diverged, and all alike."""
 
     @classmethod
-    def for_values(cls, values: Array, knee: float = _KNEE) -> Self:
+    def for_values(cls, values: Array, scale: Scale | None = None, knee: float = _KNEE) -> Self:
         """Leave the good half alone, and keep the bad half from setting the scale."""
-        unit, offsets, floor = _bounded_offsets(values)
+        scale = scale or Scale.of(values)
+        offsets = scale.offsets(values)
         bent = np.where(offsets > 0, offsets, knee * np.arcsinh(offsets / knee))
-        return cls._through(
-            values, bent, 1 / np.hypot(1, offsets.clip(None, 0) / knee) / unit, floor
-        )
+        rises = 1 / np.hypot(1, offsets.clip(None, 0) / knee) / scale.unit
+        return cls._through(values, bent, rises, scale.floor)
 
     @classmethod
-    def logarithmic(cls, values: Array, least: float) -> Self:
+    def logarithmic(cls, values: Array, scale: Scale | None = None, *, least: float) -> Self:
         """Minus the log of `least` plus the gap to the best, where the median's gap is 1."""
-        unit, offsets, floor = _bounded_offsets(values)
+        scale = scale or Scale.of(values)
+        offsets = scale.offsets(values)
         gaps = least + offsets.max() - offsets
-        warp = cls._through(values, -np.log(gaps), 1 / gaps / unit, floor)
+        warp = cls._through(values, -np.log(gaps), 1 / gaps / scale.unit, scale.floor)
         return replace(warp, outer_slope=float(warp.stretches(warp.told[-1:])[0]))
 
     @classmethod
-    def for_averages(cls, values: Array) -> Self:
+    def for_averages(cls, values: Array, scale: Scale | None = None) -> Self:
         """Affine, so that it commutes with averaging.
 
-        A value so bad that the others would round to one is taken as diverged, and as their worst.
+        Without a `scale`, a value so bad that the others would round to one is taken as diverged,
+        and as their worst.
         """
         low, high = np.quantile(values, [0.25, 1.0], method="higher")
         floor = low - (high - low) / _RESOLUTION if high > low else -np.inf
+        floor = scale.floor if scale else floor
         bent = values.clip(values[values >= floor].min()) - high
         return cls._through(values, bent, np.ones_like(values), floor)
 
@@ -139,13 +164,6 @@ def _unit(offsets: Array, quantile: float) -> float:
     if unit <= 0:  # the good half is one plateau
         unit = np.quantile(np.abs(offsets[offsets != 0]), 0.25, method="lower")
     return float(unit)
-
-
-def _bounded_offsets(values: Array) -> tuple[float, Array, float]:
-    """The best's distance from the median; offsets from the median in that unit; their floor."""
-    median = float(np.median(values))
-    unit = _unit(values - median, 1.0)
-    return unit, ((values - median) / unit).clip(_WORST, None), median + _WORST * unit
 
 
 def _tempered(offsets: Array, knee: Array | float) -> Array:

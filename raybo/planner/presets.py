@@ -27,6 +27,7 @@ WITH_A_TAIL: Preset = {
 RELATED_TASKS: Preset = {
     # Tasks differ by offsets, which the kernel adds, and a warp would bend.
     "surrogate.warps.odds": (("affine", 0.0), ("tempered", 1.0), ("log", 4.0)),
+    "surrogate.warps.by_task": True,
     # Measuring an answer takes the truth, or a trial in every environment, and teaches little.
     "recommendation.share": 0.2,
     "recommendation.last": 0.0,
@@ -34,6 +35,7 @@ RELATED_TASKS: Preset = {
 AVERAGES: Preset = {
     # Only an affine warp commutes with averaging, and a rare wild value is part of the average.
     "surrogate.warps.odds": (("affine", 0.0),),
+    "surrogate.warps.by_task": False,
     "surrogate.warps.metric": "affine",
     "surrogate.outliers.enabled": False,
 }
@@ -46,8 +48,8 @@ AVERAGES_WITHOUT_STEPS: Preset = {
     "surrogate.priors.noise_shape": 3.0,
     "surrogate.refits.always_below": 16,  # which pays for fitting two models
 }
-# Results that crowd one optimum slightly favour a warp that flattens all other contexts. Where
-# one is needed, as for diverged losses, it gains several times this margin.
+# A policy must reach contexts that results avoid, and trends carry furthest unbent. The evidence
+# judges only where results are, so there a warp must win clearly.
 CONTEXTS: Preset = {"surrogate.warps.margin": 0.4}
 # Each context has few results, so they must carry far.
 POLICY: Preset = {"surrogate.priors.main_effects": True}
@@ -69,6 +71,7 @@ STEPS: Preset = {
     "surrogate.priors.noise": (0.01, 1.0),
     "surrogate.outliers.enabled": False,
     "surrogate.warps.odds": (("curves", 0.0),),
+    "surrogate.warps.by_task": False,  # ranks flatten no task
     "surrogate.head_start": 40,
     "design.factor": 4,  # first steps are cheap
     # Only the real task's trials can become the answer, so they get more, and need no lead.

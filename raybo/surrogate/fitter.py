@@ -26,7 +26,8 @@ from raybo.surrogate.outliers import Doubts, OutlierGuard
 from raybo.surrogate.priors import metric_model, objective_model, success_model
 from raybo.surrogate.regression import Regression
 from raybo.surrogate.settings import SurrogateSettings
-from raybo.surrogate.warps import WARPS, choose_warp
+from raybo.surrogate.task_warps import TaskWarper
+from raybo.surrogate.warps import WARPS, Warper, choose_warp
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,13 @@ class _Memory:
         if regression in self.fits:
             self.fits[regression] = replace(self.fits[regression], seen=0)
 
+    def adopt(self, regression: Regression, mode: Fit) -> None:
+        """Go on from a mode that a choice between models found. Its samples are still to draw."""
+        last = self.fits.get(regression)
+        self.fits[regression] = replace(mode, walkers=last.walkers if last else None)
+        if regression.sampled:
+            self.expire(regression)
+
     def posterior(self, regression: Regression, data: Data) -> Posterior:
         posterior, self.fits[regression], _ = regression.condition(data, self.fits.get(regression))
         return posterior
@@ -86,6 +94,7 @@ class Fitter:
         self._limits = [regression(metric_model(layout, priors)) for _ in problem.limits]
         self._success = regression(success_model(layout, priors))
         self._reader = Reader(problem, settings.at_rungs)
+        self._warper = TaskWarper(layout, settings.warps) if settings.warps.by_task else Warper()
         self._guard = OutlierGuard(self._objective)
         self._memory = _Memory(settings.warps.odds[0][0])
         self._last: tuple[Sequence[Record], Model | None, _Memory] = (), None, self._memory
@@ -114,7 +123,7 @@ class Fitter:
         evidence = self._reader.everything(records)
         if not evidence.seen:
             return None
-        success = None
+        evidence, success = self._warper.sifted(evidence), None
         if evidence.failed:
             success = memory.posterior(self._success, self._outcomes(evidence))
         limits, scales = self._fitted_limits(evidence, memory)
@@ -123,14 +132,15 @@ class Fitter:
         count += self.settings.head_start
         seen = self._trusted(evidence, memory, trusting)
         too_bad = [records[trial] for trial in sorted(memory.doubts.too_bad)]
-        data = partial(training_data, self.layout, self.settings, seen, evidence.failed, too_bad)
-        warp = self._warp(scores(seen), data, count, memory)
-        objective, answers = self._with_likeliest_noise(data, warp, count, memory), None
+        under = partial(training_data, self.layout, self.settings, seen, evidence.failed, too_bad)
+        warp = self._warp(seen, under, count, memory)
+        data = under(warp)
+        objective, answers = self._with_likeliest_noise(data, count, memory), None
         if problem.constraints or problem.real:
             feasible = {r.id for r in evidence.worked if problem.is_feasible([r]) is not False}
             answers = np.array([o.run in feasible and problem.is_true(o.values) for o in seen])
         last, unchecked = memory.fits.get(objective), memory.doubts.unchecked
-        posterior, fit, kept = objective.condition(data(warp), last, count, answers)
+        posterior, fit, kept = objective.condition(data, last, count, answers)
         model = Model(posterior, warp, success, limits, len(seen), None, unchecked, evidence.cliff)
         if self.lean:
             model = replace(model, trust=fit.vector[objective.gp.slots["trust"]] / self.lean.start)
@@ -161,38 +171,39 @@ class Fitter:
         if trusting:
             now = replace(before, too_good=before.too_good.difference(trusting), unchecked=())
         else:
-            last = memory.fits.get(self._objective)
-            now = self._guard.doubts(evidence, last, WARPS[memory.warp], before)
+            warping = partial(self._warper.warp, memory.warp)
+            now = self._guard.doubts(evidence, memory.fits.get(self._objective), warping, before)
         doubted, memory.doubts = now.too_good | now.too_bad, now
         if doubted & before.trusted or (before.too_good | before.too_bad) - doubted:
-            memory.expire(self._objective)  # it was fitted to other values
+            memory.expire(memory.chosen or self._objective)  # it was fitted to other values
         return [observation for observation in evidence.seen if observation.run not in doubted]
 
-    def _warp(self, told: Array, data: Callable[[Warp], Data], count: int, memory: _Memory) -> Warp:
-        objective, warps = self._objective, self.settings.warps
-        if len(warps.odds) > 1 and count >= warps.growth * memory.warp_seen:
-            last = memory.fits.get(objective)
-            memory.warp, fit = choose_warp(objective, last, told, data, count)
-            memory.fits[objective] = replace(fit, walkers=last.walkers if last else None)
-            memory.warp_seen = count
-            if objective.sampled:
-                memory.expire(objective)
-        return WARPS[memory.warp](told)
+    def _warp(
+        self, seen: Sequence[Observation], data: Callable[[Warp], Data], count: int, memory: _Memory
+    ) -> Warp:
+        objective, settings, warper = self._objective, self.settings.warps, self._warper
+        warp = warper.warp(memory.warp, seen)
+        due = count >= settings.growth * memory.warp_seen
+        if len(settings.odds) == 1 or (not due and warper.admits(warp, seen)):
+            return warp
+        warps = {name: warper.warp(name, seen) for name, _ in settings.odds}
+        warps = {name: each for name, each in warps.items() if warper.admits(each, seen)}
+        last = memory.fits.get(objective)
+        memory.warp, fit = choose_warp(objective, last, warps, scores(seen), data, count)
+        memory.adopt(objective, fit)
+        memory.warp_seen = count
+        return warps[memory.warp]
 
-    def _with_likeliest_noise(
-        self, data: Callable[[Warp], Data], warp: Warp, count: int, memory: _Memory
-    ) -> Regression:
+    def _with_likeliest_noise(self, data: Data, count: int, memory: _Memory) -> Regression:
         """The objective's model: with one level of noise, or with a noise that varies."""
         if self._varying is None:
             return self._objective
         if memory.chosen is None or count >= self.settings.noise_growth * memory.noise_seen:
             lasts = {each: memory.fits.get(each) for each in (self._objective, self._varying)}
-            memory.chosen, fits = choose_noise(lasts, data(warp), count)
+            memory.chosen, fits = choose_noise(lasts, data, count)
             memory.noise_seen = count
-            for each, last in lasts.items():
-                memory.fits[each] = replace(fits[each], walkers=last.walkers if last else None)
-                if each.sampled:
-                    memory.expire(each)
+            for each, fit in fits.items():
+                memory.adopt(each, fit)
         return memory.chosen
 
     def _extended(self, summary: _Summary, records: Sequence[Record]) -> Model | None:

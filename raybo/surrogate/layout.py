@@ -13,7 +13,7 @@ from raybo.model.derivatives import Directions
 from raybo.model.isolation import array, tensor
 from raybo.model.tensors import join
 from raybo.space import Values
-from raybo.space.parameters import Array
+from raybo.space.parameters import Array, Mask
 from raybo.surrogate.axes.axis import Axis, Numbers
 from raybo.surrogate.axes.context import ContextAxis
 from raybo.surrogate.axes.derivative import DerivativeAxis, DirectionAxis
@@ -153,3 +153,9 @@ class Layout:
     def continuous(self) -> Tensor:
         """Whether a gradient may move a candidate along each column of the tail. [E]"""
         return self._fill(1, lambda axis: axis.continuous())[0] > 0
+
+    def task_columns(self) -> Mask:
+        """Whether each column of the tail names a source or a listed context. [E]"""
+        named = np.zeros(self.width, dtype=bool)
+        named[self.context] = named[self.source] = True
+        return named & ~array(self.continuous())

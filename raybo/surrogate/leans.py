@@ -11,6 +11,7 @@ from raybo.core.rungs import rungs
 from raybo.model.bumps import Bumps
 from raybo.model.isolation import tensor
 from raybo.model.lean import Lean, Stages
+from raybo.surrogate.axes.step import step_column
 from raybo.surrogate.earlier import columns_of, surfaces
 from raybo.surrogate.layout import Layout
 from raybo.surrogate.settings import GuessSettings, SurrogateSettings
@@ -43,7 +44,7 @@ def _stages(layout: Layout, early: Sequence[Bumps]) -> Stages | None:
     if not early:
         return None
     problem = layout.problem
-    first = math.log1p(rungs(problem.steps, problem.min_steps)[0]) / math.log1p(problem.steps)
+    first = float(step_column(rungs(problem.steps, problem.min_steps)[0], problem.steps))
     heights = tensor(np.array([bumps.heights for bumps in early]))
     return Stages(layout.space.width + layout.step.start, first, heights)
 

@@ -18,6 +18,8 @@ from raybo.surrogate.evidence import Evidence
 from raybo.surrogate.observations import scores, value_rows
 from raybo.surrogate.regression import Regression
 
+Warping = Callable[[Sequence[Observation]], Warp]
+
 
 @dataclass(frozen=True)
 class Doubts:
@@ -35,10 +37,8 @@ class OutlierGuard:
 
     def __init__(self, objective: Regression) -> None:
         self._gp, self._layout, self._subsets = objective.gp, objective.layout, objective.subsets
-        self._settings, layout = objective.settings.outliers, objective.layout
-        self._task_columns = np.zeros(layout.width, dtype=bool)
-        self._task_columns[layout.context] = self._task_columns[layout.source] = True
-        self._task_columns &= ~array(layout.continuous())
+        self._settings = objective.settings.outliers
+        self._task_columns = objective.layout.task_columns()
 
     def applies(self, seen: Sequence[Observation]) -> bool:
         """Whether values may be doubted: only while their noise is left to the model."""
@@ -46,7 +46,7 @@ class OutlierGuard:
         return self._settings.enabled and learned and bool(seen)
 
     def doubts(
-        self, evidence: Evidence, last: Fit | None, warping: Callable[[Array], Warp], before: Doubts
+        self, evidence: Evidence, last: Fit | None, warping: Warping, before: Doubts
     ) -> Doubts:
         """What to make of each trial, by the `last` fit and the doubts `before` the news."""
         if not self.applies(evidence.seen):
@@ -66,7 +66,7 @@ class OutlierGuard:
         seen: Sequence[Observation],
         rows: Tensor,
         last: Fit | None,
-        warping: Callable[[Array], Warp],
+        warping: Warping,
         before: Doubts,
     ) -> Array:
         """1 where a value is wildly good, -1 where it is wildly bad, and else 0. [n]
@@ -81,7 +81,7 @@ class OutlierGuard:
         core = np.sort(core[np.argsort(told[core], kind="stable")[cut:-cut]])
         if len(seen) < settings.enough or not np.ptp(told[core]):
             return none
-        values = tensor(warping(told[core]).tempered(told))
+        values = tensor(warping([seen[index] for index in core.tolist()]).tempered(told))
         data = Data(rows, values, values * np.nan)
         if last is None or fresh:
             calm = data[torch.as_tensor(core)]

@@ -43,6 +43,12 @@ class WarpSettings:
     """Each warp's prior log odds against. A log is flattered by a few values near the best."""
     margin: float = 0.0
     """Added to those for each result, for every warp but the first."""
+    by_task: bool = False
+    """Whether each context and source must keep its differences, as the next two see to."""
+    cell: float = 0.1
+    """The side of a cell in the cube. Of the results in one, only the best sets a warp's scale."""
+    least_width: float = 0.5
+    """The share of its unwarped width that the narrowest task's good half must keep."""
     metric: str = "tempered"
     """The warp of a constraint's metric."""
     growth: float = 1.15

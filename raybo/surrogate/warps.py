@@ -1,19 +1,22 @@
 """Choosing the warp under which a study's values are most probable."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from raybo.core.history import Observation
 from raybo.model.fitting import Fit, fit_mode
 from raybo.model.gp import Data
 from raybo.model.isolation import array
 from raybo.model.warp import Warp
 from raybo.space.parameters import Array
+from raybo.surrogate.evidence import Evidence
+from raybo.surrogate.observations import scores
 from raybo.surrogate.regression import Regression
 
-WARPS: dict[str, Callable[[Array], Warp]] = {
+WARPS: dict[str, Callable[..., Warp]] = {
     "tempered": Warp.for_values,
     "nearly_linear": partial(Warp.for_values, knee=30.0),
     "log": partial(Warp.logarithmic, least=0.5),
@@ -22,22 +25,42 @@ WARPS: dict[str, Callable[[Array], Warp]] = {
     "curves": Warp.for_curves,
     "mild_curves": partial(Warp.for_curves, ranked=0.7, flat=0.75, knee=0.3, unit=0.85),
 }
-"""Each makes a warp from the scores so far."""
+"""Each makes a warp from the scores so far. All but those of curves take a `Scale` too."""
+
+
+class Warper:
+    """Warps the values of one task, where only the best of them all is sought."""
+
+    def sifted(self, evidence: Evidence) -> Evidence:
+        """The evidence, less any values that its warps could not hold."""
+        return evidence
+
+    def warp(self, name: str, seen: Sequence[Observation]) -> Warp:
+        return WARPS[name](scores(seen))
+
+    def admits(self, warp: Warp, seen: Sequence[Observation]) -> bool:
+        """Whether it keeps the differences that the answer depends on."""
+        return True
 
 
 def choose_warp(
-    regression: Regression, last: Fit | None, scores: Array, data: Callable[[Warp], Data], seen: int
+    regression: Regression,
+    last: Fit | None,
+    warps: Mapping[str, Warp],
+    told: Array,
+    data: Callable[[Warp], Data],
+    seen: int,
 ) -> tuple[str, Fit]:
-    """The name of the warp with the most evidence, and the fit under it.
+    """The name of the warp with the most evidence for the `told` scores, and the fit under it.
 
     Each is fitted from the `last` fit. Its Jacobian makes the evidences comparable.
     """
     found: list[tuple[float, str, Fit]] = []
     settings = regression.settings
-    usual = data(WARPS[settings.warps.odds[0][0]](scores))
+    odds_against = dict(settings.warps.odds)
+    usual = data(next(iter(warps.values())))
     sample = regression.subsets.for_fitting(usual)
-    for name, odds_against in settings.warps.odds:
-        warp = WARPS[name](scores)
+    for name, warp in warps.items():
         warped = data(warp) if found else usual
         if not warped.rows.equal(usual.rows):
             continue  # it makes some derivatives too steep to keep: its evidence is of other data
@@ -46,7 +69,7 @@ def choose_warp(
         fit = fit_mode(regression.gp, warped[sample], last and replace(last, seen=0), seen, refits)
         assert warped.origins is not None
         origins = array(warped.origins[sample])
-        jacobian = np.log(warp.stretches(scores[origins[origins >= 0]])).sum()
-        odds_against += settings.warps.margin * len(sample) if found else 0.0
-        found.append((fit.loss - jacobian + odds_against, name, fit))
+        jacobian = np.log(warp.stretches(told[origins[origins >= 0]])).sum()
+        margin = settings.warps.margin * len(sample) if found else 0.0
+        found.append((fit.loss - jacobian + odds_against[name] + margin, name, fit))
     return min(found, key=lambda entry: entry[0])[1:]

@@ -41,7 +41,7 @@ def test_thinning_keeps_the_ends_and_the_lonely():
 def test_the_expected_gain_agrees_with_monte_carlo(width, discount):
     rng = np.random.default_rng(width)
     told = -rng.lognormal(size=(7, width))
-    warps = [Warp.logarithmic(column, 0.5) for column in told.T]
+    warps = [Warp.logarithmic(column, least=0.5) for column in told.T]
     reference, mean, std = told.min(0), np.full(width, 0.6), np.linspace(0.4, 0.9, width)
 
     def volume(points):

@@ -168,7 +168,7 @@ def test_values_over_orders_of_magnitude_get_a_logarithmic_warp(logarithmic):
     assert ("log" in memory(study).warp) == logarithmic
 
 
-@pytest.mark.parametrize("warp_of", [Warp.for_values, lambda v: Warp.logarithmic(v, 0.5)])
+@pytest.mark.parametrize("warp_of", [Warp.for_values, lambda v: Warp.logarithmic(v, least=0.5)])
 def test_a_warps_stretch_is_its_slope(warp_of):
     values = -np.geomspace(1, 50, 4001)
     warp, at = warp_of(values), values[[5, 1000, 2500, 3900]]

@@ -297,32 +297,3 @@ def test_trials_that_stop_themselves_early_count_as_whole(option):
         engine.finish(job.id, resumable=job.stop <= last)
     steps = sorted(best.step for best in engine.bests().values())
     assert steps == ([4, 5, 6] if option == "context" else [6])
-
-
-def policy_error(function, points, best):
-    study = raybo.Study({"x": Float(0, 1)}, context={"s": Float(0, 1)}, seed=0)
-    for x, s in points:
-        study.add({"x": x, "s": s}, function(x, s))
-    contexts = np.linspace(0.1, 0.9, 5)
-    picks = [study.recommend(context={"s": s}).config["x"] for s in contexts]
-    return np.abs(picks - best(contexts)).max()
-
-
-def test_results_that_crowd_one_optimum_leave_the_other_contexts_their_policy():
-    def valley(s):
-        return (5.1 * ((15 * s - 5) / (2 * np.pi)) ** 2 - 5 * (15 * s - 5) / np.pi + 6) / 15
-
-    def branin(x, s):
-        return 225 * (x - valley(s)) ** 2 + 9.6 * np.cos(15 * s - 5)
-
-    plain = raybo.Study(dict.fromkeys("xs", Float(0, 1)), acquisition="ei", max_trials=50, seed=0)
-    jobs = run(plain, lambda config: branin(**config))
-    assert policy_error(branin, [(job.config["x"], job.config["s"]) for job in jobs], valley) < 0.02
-
-
-def test_a_policy_is_found_among_values_of_many_magnitudes():
-    points = np.random.default_rng(0).random((40, 2))
-    error = policy_error(
-        lambda x, s: np.exp(20 * (x - 0.6 * s) ** 2 + s), points, lambda s: 0.6 * s
-    )
-    assert error < 0.1

@@ -17,8 +17,13 @@ NO_RUN = -2
 """The run of a target that nothing observes."""
 
 
+def step_column(steps: Numbers, last: int) -> Array:
+    """The log of the step, from 0 before the first to 1 at the last."""
+    return np.log1p(steps) / np.log1p(last)
+
+
 class StepAxis(Axis):
-    """The log of the step, from 0 before the first to 1 at the last.
+    """How far a trial has trained.
 
     The kernel is a surface over configurations and steps, plus the mean curve. It follows the
     fidelities' columns, which begin the tail, as they shift the mean curve too.
@@ -29,7 +34,7 @@ class StepAxis(Axis):
         return 1.0
 
     def encode(self, values: Sequence[Values], steps: Numbers, runs: Numbers) -> Array:
-        return np.reshape(np.log1p(steps) / np.log1p(self.problem.steps), (-1, 1))
+        return np.reshape(step_column(steps, self.problem.steps), (-1, 1))
 
     def kernel(self, inner: Inner) -> Kernel:
         levels = range(self.problem.decisions.width, self.first + 1)

@@ -1,0 +1,86 @@
+"""Warps for a study with contexts or sources, where a poor value may be the best of its task."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybo.core.history import Observation
+from raybo.model.isolation import array
+from raybo.model.warp import Scale, Warp
+from raybo.space.parameters import Array, Mask
+from raybo.surrogate.evidence import Evidence
+from raybo.surrogate.layout import Layout
+from raybo.surrogate.observations import scores, value_rows
+from raybo.surrogate.settings import WarpSettings
+from raybo.surrogate.warps import WARPS, Warper
+
+
+class TaskWarper(Warper):
+    """Flattens no task, however far it lies from the rest, or however results crowd elsewhere.
+
+    A task is a source, or a listed context. Its warps have no floor, so a value that has diverged
+    from its own task's is taken for a failure.
+    """
+
+    def __init__(self, layout: Layout, settings: WarpSettings) -> None:
+        self._layout, self._settings = layout, settings
+
+    def sifted(self, evidence: Evidence) -> Evidence:
+        told, rows = self._read(evidence.seen)
+        usual, diverged = self._scale(told, rows), np.zeros(len(told), dtype=bool)
+        for task in self._tasks(rows):
+            own = self._scale(told[task], rows[task])
+            wider = Scale(min(own.median, usual.median), max(own.unit, usual.unit))
+            diverged[task] = told[task] < wider.floor
+        runs = {evidence.seen[index].run for index in np.flatnonzero(diverged)}
+        return replace(
+            evidence,
+            seen=[o for o in evidence.seen if o.run not in runs],
+            worked=[record for record in evidence.worked if record.id not in runs],
+            failed=[*evidence.failed, *(record for record in evidence.worked if record.id in runs)],
+        )
+
+    def warp(self, name: str, seen: Sequence[Observation]) -> Warp:
+        """The leading task sets the scale if it can, as a larger task's would flatten it."""
+        told, rows = self._read(seen)
+        leading = next(task for task in self._tasks(rows) if task[told.argmax()])
+        among = leading | (np.ptp(told[leading]) == 0)
+        return WARPS[name](told, replace(self._scale(told[among], rows[among]), worst=-math.inf))
+
+    def admits(self, warp: Warp, seen: Sequence[Observation]) -> bool:
+        """Whether the narrowest task keeps about as much width as it has unwarped.
+
+        The evidence can't tell: it would give up one task to fit the others more closely.
+        """
+        told, rows = self._read(seen)
+        halves = []
+        for task in self._tasks(rows):
+            spread = told[task][self._covering(told[task], rows[task])]
+            if (median := np.median(spread)) < spread.max():
+                halves.append([median, spread.max()])
+        if len(halves) < 2:
+            return True
+        bent, straight = (
+            np.diff(each(np.array(halves))).min() for each in (warp, self.warp("affine", seen))
+        )
+        return bool(bent >= self._settings.least_width * straight)
+
+    def _read(self, seen: Sequence[Observation]) -> tuple[Array, Array]:
+        return scores(seen), array(value_rows(self._layout, seen))
+
+    def _tasks(self, rows: Array) -> Iterator[Mask]:
+        tasks = rows[:, self._layout.space.width :][:, self._layout.task_columns()]
+        labels = np.unique(tasks, axis=0, return_inverse=True)[1]
+        return (labels == label for label in range(labels.max() + 1))
+
+    def _scale(self, told: Array, rows: Array) -> Scale:
+        return Scale.of(told[self._covering(told, rows)])
+
+    def _covering(self, told: Array, rows: Array) -> NDArray[np.intp]:
+        """The best result in each cell of a grid, so that a crowd counts once."""
+        order = np.argsort(-told, kind="stable")
+        cells = np.round(rows[order] / self._settings.cell)
+        return order[np.unique(cells, axis=0, return_index=True)[1]]
