@@ -47,11 +47,9 @@ class Answers:
             weights: How much each matters, over its range on the front. By default those without
                 a bound matter alike. See docs/objectives.md#the-answer.
         """
-        problem = self._engine.problem
-        if (preference := Preference.of(problem.criteria, at_most, at_least, weights)) is None:
-            return self._recommend(context)
-        problem.context_values(context)
-        return self._engine.trade_off(preference)
+        engine = self._engine
+        preference = Preference.of(engine.problem.criteria, at_most, at_least, weights)
+        return engine.trade_off(preference, context) if preference else self._recommend(context)
 
     def _recommend(self, context: Mapping[str, Any] | None) -> Recommendation | None:
         return self._engine.recommend(context)

@@ -31,7 +31,7 @@ class Entrant(NamedTuple):
 
 def new_entrants(state: State, count: int) -> list[Entrant]:
     """The most promising untried configurations, enough to choose `count` jobs from."""
-    search, settings, space = state.search, state.settings.index, state.layout.space
+    search, settings = state.search, state.settings.index
     if state.trials < 1:
         return []
     size = settings.pool + settings.pool_per_job * (count - 1)
@@ -40,7 +40,13 @@ def new_entrants(state: State, count: int) -> list[Entrant]:
         return []
     rows = search.rows(tensor(points))
     chosen = _shortlist(state, rows, log_chances(state, rows), settings.new + count - 1)
-    found = {space.key(values): values for values in map(space.decode, points[chosen])}.values()
+    return entrants_at(state, points[chosen])
+
+
+def entrants_at(state: State, points: Array) -> list[Entrant]:
+    """A new trial for each configuration among `points` that may run, in their order."""
+    space = state.layout.space
+    found = {space.key(values): values for values in map(space.decode, points)}.values()
     return [Entrant(values) for values in found if state.repeats.allows(values)]
 
 

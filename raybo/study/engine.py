@@ -129,10 +129,13 @@ class Engine(Recorder):
         config = self.problem.decisions.config(pick.values)
         return Recommendation(config, self.problem.score(pick.mean), pick.std)
 
-    def trade_off(self, preference: Preference) -> TradeOff | None:
+    def trade_off(
+        self, preference: Preference, context: Mapping[str, Any] | None = None
+    ) -> TradeOff | None:
         from raybo.analysis.trade_offs import pick_trade_off  # loads torch
 
         problem = self.problem
+        problem.context_values(context)  # refuses one, as several objectives have no contexts
         with self._planning:
             pick = pick_trade_off(self._planner, self.history(), preference)
         if pick is None:

@@ -319,7 +319,7 @@ class KGSearch(Searcher):
         """
         engine = self._open().source.engine
         preference = Preference.of(engine.problem.criteria, at_most, at_least, weights)
-        pick = engine.trade_off(preference) if preference else engine.recommend(context)
+        pick = engine.trade_off(preference, context) if preference else engine.recommend(context)
         return pick and replace(pick, config=self._for_tune(pick.config))
 
     @property

@@ -19,6 +19,8 @@ def test_evaluated_points_give_the_front_and_a_trade_off():
     assert search.set_search_properties("loss", "min", {})  # the TuneConfig's is for Tune alone
     assert [member.config["x"] for member in search.front] == xs[1:]
     assert 0.5 <= search.recommend(at_least={"speed": 0.5}).config["x"] <= 0.6
+    with pytest.raises(ValueError, match=r"^context: expected none"):
+        search.recommend(context={"city": "Oslo"})
     with pytest.raises(ValueError, match=r"^value: expected one for each of \['loss', 'speed'\]"):
         search.add_evaluated_point({"x": 0.5}, 1.0)
 

@@ -13,7 +13,7 @@ from raybo.core.history import Action, Record
 from raybo.core.rungs import rungs
 from raybo.model.isolation import array, tensor
 from raybo.model.tensors import normals
-from raybo.planner.entrants import Entrant, end_rows, log_chances, untried_points
+from raybo.planner.entrants import Entrant, end_rows, entrants_at, log_chances, untried_points
 from raybo.planner.forecast import Forecast
 from raybo.planner.state import State
 from raybo.space.parameters import Array
@@ -64,14 +64,12 @@ class FrontIndex:
 
 
 def _new(state: State, search: FrontSearch) -> list[Entrant]:
-    space = state.layout.space
     points = untried_points(state, state.settings.front.pool, search.leaders)
     if state.trials < 1 or not len(points):
         return []
     rows = search.rows(tensor(points))
     best = _screened(state, search, rows, log_chances(state, rows))[: state.settings.front.new]
-    found = {space.key(values): values for values in map(space.decode, points[best])}.values()
-    return [Entrant(values) for values in found if state.repeats.allows(values)]
+    return entrants_at(state, points[best])
 
 
 def _paused(state: State, search: FrontSearch) -> list[Entrant]:
