@@ -10,6 +10,8 @@ its policy is the best x among those of the 10 nearest contexts.
 median, with an equal share of the evaluations, whose recommendation serves the whole cell.
 
 "true-conbo" runs only on the ambulances: ConBO with hyperparameters that were learned beforehand.
+So does "one-context", a plain KG study that spends every evaluation on one context, and is scored
+there alone. It shows what the noise leaves, with no policy to learn.
 
 With --batches, raybo also asks for that many jobs before any is told, with pending="penalize".
 """
@@ -30,6 +32,7 @@ import raybo
 from benchmarks.harness.cells import Cell, Result, Results, Store, collect
 from benchmarks.harness.labels import label
 from benchmarks.harness.names import choose_problems, choose_tuners, parse_tuner
+from benchmarks.harness.objectives import Array
 from benchmarks.harness.options import make_parser
 from benchmarks.harness.progress_plot import Curves, plot_progress
 from benchmarks.harness.references import reference
@@ -40,9 +43,10 @@ from benchmarks.papers.contexts_true import known_model
 
 COLLECTORS = ("random", "ei")
 NEIGHBOURS = 10
-TRUE = "true-conbo"
+TRUE, ALONE = "true-conbo", "one-context"
+BOUNDS = {TRUE: "true model", ALONE: "one city alone"}
 SEPARATE = {f"separate-{cells}": cells for cells in (2, 4, 8)}
-LABELS = {"raybo": "ConBO", "ei": "EI over (s, x)", "knn": "KNN", TRUE: "ConBO, true model"}
+LABELS = {"raybo": "ConBO", "ei": "EI over (s, x)", "knn": "KNN", **BOUNDS}
 EVALUATIONS = "contexts/evaluations"
 
 Policy = Callable[[Config], Config]
@@ -157,9 +161,22 @@ def separate_policies(problem: Problem, seed: int, cells: int) -> Iterator[Polic
         yield lambda context: picks[problem.cell_of(context, cells)]
 
 
-def lowest_loss(name: str, out: Path) -> float:
+def lowest_losses(name: str, out: Path) -> Array:
+    """In each test context."""
     problem = PROBLEMS[name]
-    return float(problem.true_losses(reference(out, name, lambda: problem.solve(problem))).mean())
+    return problem.true_losses(reference(out, name, lambda: problem.solve(problem)))
+
+
+def regrets_alone(problem: Problem, seed: int, lowest: Array) -> Iterator[float]:
+    """In the test context whose turn this seed is."""
+    turn, observe = seed % TEST_CONTEXTS, observer(problem, seed)
+    space = {**problem.space, **problem.medians(TEST_CONTEXTS)[turn]}
+    study = raybo.Study(space, max_trials=problem.checkpoints[-1], seed=seed)
+    for checkpoint in problem.checkpoints:
+        evaluate(study, checkpoint - len(study.trials), observe)
+        x = recommended(study)
+        everywhere = np.tile([x[name] for name in problem.space], (TEST_CONTEXTS, 1))
+        yield float(problem.true_losses(everywhere)[turn] - lowest[turn])
 
 
 def true_loss(problem: Problem, policy: Policy) -> float:
@@ -171,6 +188,9 @@ def true_loss(problem: Problem, policy: Policy) -> float:
 
 def run(out: Path, cell: Cell) -> Result:
     problem, kind = PROBLEMS[cell.problem], kind_of(cell.tuner)
+    lowest = lowest_losses(cell.problem, out)
+    if kind == ALONE:
+        return {"regrets": list(regrets_alone(problem, cell.seed, lowest))}
     if kind in SEPARATE:
         policies = separate_policies(problem, cell.seed, SEPARATE[kind])
     elif kind in COLLECTORS:
@@ -179,9 +199,8 @@ def run(out: Path, cell: Cell) -> Result:
         policies = nearest_policies(problem, gathered(out, "random", cell))
     else:
         policies = conditional_policies(problem, cell)
-    lowest = lowest_loss(cell.problem, out)
     with known_model() if kind == TRUE else nullcontext():
-        return {"regrets": [true_loss(problem, policy) - lowest for policy in policies]}
+        return {"regrets": [true_loss(problem, policy) - lowest.mean() for policy in policies]}
 
 
 def final_ratio(results: Results, tuner: str, peers: Sequence[str], problem: str) -> Ratio:
@@ -204,10 +223,11 @@ def print_summary(results: Results, tuners: Sequence[str], problems: Sequence[st
         ratio = final_ratio(results, "raybo", separate, problem)
         budget = PROBLEMS[problem].checkpoints[-1]
         rows.append([name, budget, means[0].seeds or "", *(f"{m:.2g}" for m in means), ratio])
-        if (known := final(TRUE, problem)).seeds:
-            figures = f"{known:.2g}", *[""] * (len(means) - 1)
-            ratio = final_ratio(results, TRUE, separate, problem)
-            rows.append([f"{name}, true model", budget, known.seeds, *figures, ratio])
+        for tuner, how in BOUNDS.items():
+            if (bound := final(tuner, problem)).seeds:
+                figures = f"{bound:.2g}", *[""] * (len(means) - 1)
+                ratio = final_ratio(results, tuner, separate, problem)
+                rows.append([f"{name}, {how}", budget, bound.seeds, *figures, ratio])
     names = "ConBO", "random", "EI over (s, x)", "KNN", "separate", "ConBO over separate"
     header = ["problem", "evaluations", "seeds", *names]
     print_table("Mean final regret", header, rows, doc="contexts", keys=2)
@@ -246,7 +266,7 @@ def main() -> None:
     parser = make_parser(__doc__, seeds=10)
     parser.add_argument("--batches", type=int, nargs="+", default=[1], choices=[1, 2, 4, 8])
     args = parser.parse_args()
-    tuners = choose_tuners(args.tuners, ("raybo", *COLLECTORS, "knn", *SEPARATE, TRUE))
+    tuners = choose_tuners(args.tuners, ("raybo", *COLLECTORS, "knn", *SEPARATE, *BOUNDS))
     problems = choose_problems(args.problems, PROBLEMS)
     keep = argparse.Namespace(**vars(args) | {"fresh": False})
     kinds = {"random" if kind == "knn" else kind for kind in map(kind_of, tuners)}
@@ -258,7 +278,7 @@ def main() -> None:
     for served, batches, group in (
         (problems, [1], (*COLLECTORS, "knn", *SEPARATE)),
         (problems, args.batches, ("raybo",)),
-        ([problem for problem in problems if problem == "ambulances"], [1], (TRUE,)),
+        ([problem for problem in problems if problem == "ambulances"], [1], tuple(BOUNDS)),
     ):
         chosen = [tuner for tuner in tuners if kind_of(tuner) in group]
         own = argparse.Namespace(**vars(args) | {"tuners": args.tuners and chosen})

@@ -47,6 +47,12 @@ def test_separate_studies_share_the_budget_at_their_medians(seen, tmp_path):
     assert regret > 0
 
 
+def test_one_context_gets_every_evaluation_and_is_scored_there(seen, tmp_path):
+    [regret] = contexts.run(tmp_path, Cell(contexts.ALONE, NAME, 1, 16 + 3))["regrets"]
+    assert [s for s, _ in seen] == pytest.approx([-5 + 15 * np.sqrt(3.5 / 16)] * 7)
+    assert 0 <= regret < 0.1  # the contexts' lowest losses range from 0.5 to 19
+
+
 @pytest.mark.parametrize("tuner", contexts.COLLECTORS)
 def test_gathered_evaluations_are_scored_without_making_more(seen, tmp_path, tuner):
     cell = Cell(tuner, NAME, 1, 0)
