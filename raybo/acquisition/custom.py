@@ -26,9 +26,9 @@ _STEP = 1e-6
 class Surrogate:
     """What `acquisition=function` is shown of the model: one Gaussian process, read-only.
 
-    A point is a configuration in the unit cube, with a column for each number and each option of
-    a `Choice`. Points come as an array of shape `(n, columns)`. Values are standardised, and more
-    is better whatever the study's `mode`.
+    A point is a configuration in the unit cube, with a column for each number, on its own scale,
+    and for each option of a `Choice`. Points come as an array of shape `(n, columns)`. Values are
+    warped and standardised, and more is better whatever the study's `mode`.
     """
 
     def __init__(

@@ -100,7 +100,8 @@ def multistart(
         seed: Seeds each start's `rng`.
         workers: How many starts run at once on Ray; by default as many as fit. With 0, they take
             turns in this process, without Ray.
-        max_checkpoints: By default, enough that every start can resume.
+        max_checkpoints: By default, enough that every start can resume. Under a lower cap, the
+            least promising are stopped.
     """
     race = Race.of(
         starts=starts, iterations=iterations, budget=budget, block=block, margin=margin, seed=seed
