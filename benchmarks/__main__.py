@@ -26,7 +26,9 @@ def listing() -> str:
     lines = [
         "usage: python -m benchmarks NAME [--help | OPTION ...] [--write]",
         "",
-        "--write puts the figures in the tables of docs/. With --report, it takes the stored ones.",
+        "Runs are kept in benchmarks/results/, so a command goes on where it stopped, until",
+        "raybo's source changes. --write puts the figures in the tables of docs/, and leaves the",
+        "text and those that it didn't measure. With --report, it takes the stored ones.",
     ]
     for package, names in BENCHMARKS.items():
         lines += ["", _summary(package, "__init__")]

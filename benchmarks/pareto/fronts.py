@@ -2,10 +2,11 @@
 
 Regret is 1 less the share of the most hypervolume that the true values of the trials have.
 
-  finals     --data holds tables as for `curves`, with `objectives` [N, k]; the first two count.
+  finals     --data holds tables as for `curves`, with one step, `objectives` [N, k] and
+             `objective_names`. The first two count, and lower is better.
              The reference is the table's median, and no tuner is told it.
-  steps      --data holds lcbench_*.npz. The loss is set against the log of the network's size.
-             raybo has the steps of 10 whole runs, and Optuna runs 30.
+  steps      --data holds lcbench_*.npz. The loss is set against the log of the network's size,
+             num_layers * max_units². raybo has the steps of 10 whole runs, and Optuna runs 30.
   functions  Branin-Currin, DTLZ2 and ZDT1, with and without noise.
   speed      Seconds for an ask and a tell on DTLZ2, after so many random trials.
 """

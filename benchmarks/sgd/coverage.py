@@ -1,4 +1,7 @@
-"""How often SGD-GP's 95% intervals hold the truth, and the thesis's dense form of the model."""
+"""How often SGD-GP's 95% intervals hold the truth, and the thesis's dense form of the model.
+
+The loss that a start converges to is found by SGD to iteration 5,000, and then exact descent.
+"""
 
 from collections.abc import Iterator, Sequence
 

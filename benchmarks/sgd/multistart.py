@@ -3,7 +3,18 @@
 Every start runs 5 iterations, and a rule then hands out 100 more, one at a time. Regret is that of
 the best iterate seen. A speed-up is the iterations that a peer needs to reach its final mean
 regret, over those that the rule needs. The best peer is the one of equal allocation, random
-allocation and the published rule on the decay model that ends lowest.
+allocation and the published rule on the decay model that ends lowest. All rules see the same paths.
+
+    problem              starts                                          learning rate
+    concave              9, one in each power of ten from 1e-3 to 1e6    10/n
+    multimodal           20, in [0, 1.2]                                 0.003/n
+    vanishing gradient   20, in [-10, 10]                                1/n
+    Rosenbrock, 20-D     30, in [-3, 3]                                  0.001/n
+    concave-alike        9, in [-10, 10]                                 1/n
+    multimodal-slow      20, in [0, 1.2]                                 0.001/n
+
+The last two are variants. The thesis gives no rates: where 1/n bounces between the bounds, the rate
+is the best one for equal allocation. Its author's scripts have a first stage of 3 iterations.
 """
 
 import argparse
@@ -117,7 +128,9 @@ def plot(results: dict[str, Regrets], path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--problems", nargs="+", help="names, or patterns such as 'multi*'")
     parser.add_argument("--seeds", type=positive, default=1000)
     parser.add_argument("--first-seed", type=int, default=0)

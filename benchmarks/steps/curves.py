@@ -2,8 +2,13 @@
 
 --data holds FAMILY_NAME.npz files, each with `configs` [N, d], `low`, `high`, `log` [d], `loss`
 [N, steps] and perhaps `seconds` [N], for one step. A new trial takes the nearest row that no
-earlier trial took. Regret is 0 at the table's lowest loss and 1 at the median of its rows' lowest
-losses. Both ASHAs always run. For trials that can't pause:
+earlier trial took. Once every row is taken, all are free again. Workers take turns, one step each,
+and a free one asks first. With --seconds, a step takes its row's time, steps end in the order of
+that clock, and a whole run is the median row's.
+
+Regret is 0 at the table's lowest loss and 1 at the median of its rows' lowest losses, where a row
+with no finite loss counts as the worst. Both ASHAs always run. For trials that can't pause, beside
+Optuna's median pruner with its defaults:
 
     --tuners raybo:resume=False random-median tpe-median
 """

@@ -1,9 +1,9 @@
 """The report's forecast of what as much again would gain, beside what the study then does gain.
 
-Each study runs to a budget with 4 workers, and is resumed three times with twice the budget. The
-gain is in `best`. --data holds tables as for `curves`, which may have a single step; the test
-functions are one more family. The studies' logs are stored, so that --report judges today's
-forecast without running them again.
+Each study runs with 4 workers to 10 trials, or with steps to 2.5 whole runs, and is resumed three
+times with twice the budget. The gain is in `best`. --data holds tables as for `curves`, which may
+have a single step; the test functions are one more family. The studies' logs are stored, so that
+--report judges today's forecast without running them again.
 """
 
 import argparse

@@ -109,7 +109,10 @@ class IndexSettings:
     crowding: float = 2.0
     """The power of that excess by which its cost is multiplied. 0 is off."""
     forgiven: float = 3.0
-    """The factor by which a whole trial's price may differ from a new one's unheeded. 1 is off."""
+    """The factor by which a whole trial's price may differ from a new one's unheeded. 1 is off.
+
+    Dearer runs often end better, which the model doesn't know: it would stay among the cheap.
+    """
     kept: int = 2
     """The running trials that the end of a budget is kept for, as the first may yet fall back."""
     pool: int = 100

@@ -6,7 +6,9 @@ Near a minimum, a coordinate with curvature a has the stochastic gradient a (x -
 
 a Gaussian process. Over √λ it tends to an Ornstein-Uhlenbeck process in the time Σλ, which for
 steps of 1/n is log n. It is Markov, so conditioning on a whole path is a linear regression of the
-gradients on the iterates, and needs only running moments.
+gradients on the iterates, and needs only running moments: constant time and memory in n, where the
+thesis has dense matrices. Those must be the covariance of the iterates' scaled differences, which
+are what is observed, and not that of the process itself (4.2.1).
 
 Shapes: `...` is any batch of runs, d the coordinates, and s the posterior's draws.
 """
