@@ -28,20 +28,20 @@ def plot_progress(
     figure, axes = _grid(
         math.ceil(len(panels) / columns), columns, "Mean over seeds, with one standard error"
     )
+    bars = {}
     for axis, (title, curves) in zip(axes, panels.items(), strict=False):
         for tuner, (xs, values) in curves.items():
             estimates = [Estimate.of(seeds.tolist()) for seeds in np.asarray(values, float).T]
-            axis.errorbar(
+            bars[tuner] = axis.errorbar(
                 xs,
                 [estimate.mean for estimate in estimates],
                 [estimate.error for estimate in estimates],
                 color=f"C{names.index(tuner) % 10}",
-                label=tuner,
                 marker=".",
                 capsize=2,
             )
         axis.set(title=title, xlabel=xlabel, ylabel=ylabel, yscale="log" if log else "linear")
-        axis.legend(fontsize=7)
+    figure.legend(bars.values(), bars, loc="outside right center", fontsize=8)
     for axis in axes[len(panels) :]:
         axis.set_visible(False)
     _save(figure, path)

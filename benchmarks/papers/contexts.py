@@ -11,7 +11,7 @@ median, with an equal share of the evaluations, whose recommendation serves the 
 
 "true-conbo" runs only on the ambulances: ConBO with hyperparameters that were learned beforehand.
 So does "one-context", a plain KG study that spends every evaluation on one context, and is scored
-there alone. It shows what the noise leaves, with no policy to learn.
+there alone. It shows what is left even with no policy to learn.
 
 With --batches, raybo also asks for that many jobs before any is told, with pending="penalize".
 """

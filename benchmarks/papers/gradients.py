@@ -24,8 +24,8 @@ from benchmarks.papers.gradients_tuners import lbfgsb_picks, raybo_picks
 
 EVALUATIONS = 100
 CHECKPOINTS = (24, 48, 72, EVALUATIONS)
-TABLES = {48: "gradients-48", EVALUATIONS: "gradients"}
-"""The paper's text compares at about 50 evaluations, and says that KG catches up after 75."""
+TABLES = {48: ", at 48", EVALUATIONS: ""}
+"""With what their headings end in. The paper compares at about 50, and has KG catch up after 75."""
 TUNERS = (
     "raybo",
     "raybo:derivatives=one",
@@ -107,8 +107,9 @@ def report(results: Results, tuners: Sequence[str], problems: Sequence[str], cou
             ]
         )
     over = "over KG: full gradient", "over KG: partials"
-    header = ["tuner", "seeds", *map(label, problems), *over, "CPU seconds"]
-    print_table(f"Mean log10 regret at {count} evaluations", header, rows, doc=TABLES[count])
+    figures = (name + TABLES[count] for name in (*map(label, problems), *over))
+    header = ["tuner", "seeds", *figures, "CPU seconds"]
+    print_table(f"Mean log10 regret at {count} evaluations", header, rows, doc="gradients")
 
 
 def main() -> None:
