@@ -19,7 +19,7 @@ _RESOLUTION = 2.0**-24
 
 
 @dataclass(frozen=True)
-class Scale:
+class Extent:
     """Where the good half of the values begins, how wide it is, and how far the bad half goes."""
 
     median: float
@@ -55,33 +55,33 @@ class Warp:
     """Values this bad are taken as diverged, and all alike."""
 
     @classmethod
-    def for_values(cls, values: Array, scale: Scale | None = None, knee: float = _KNEE) -> Self:
+    def for_values(cls, values: Array, extent: Extent | None = None, knee: float = _KNEE) -> Self:
         """Leave the good half alone, and keep the bad half from setting the scale."""
-        scale = scale or Scale.of(values)
-        offsets = scale.offsets(values)
+        extent = extent or Extent.of(values)
+        offsets = extent.offsets(values)
         bent = np.where(offsets > 0, offsets, knee * np.arcsinh(offsets / knee))
-        rises = 1 / np.hypot(1, offsets.clip(None, 0) / knee) / scale.unit
-        return cls._through(values, bent, rises, scale.floor)
+        rises = 1 / np.hypot(1, offsets.clip(None, 0) / knee) / extent.unit
+        return cls._through(values, bent, rises, extent.floor)
 
     @classmethod
-    def logarithmic(cls, values: Array, scale: Scale | None = None, *, least: float) -> Self:
+    def logarithmic(cls, values: Array, extent: Extent | None = None, *, least: float) -> Self:
         """Minus the log of `least` plus the gap to the best, where the median's gap is 1."""
-        scale = scale or Scale.of(values)
-        offsets = scale.offsets(values)
+        extent = extent or Extent.of(values)
+        offsets = extent.offsets(values)
         gaps = least + offsets.max() - offsets
-        warp = cls._through(values, -np.log(gaps), 1 / gaps / scale.unit, scale.floor)
+        warp = cls._through(values, -np.log(gaps), 1 / gaps / extent.unit, extent.floor)
         return replace(warp, outer_slope=float(warp.stretches(warp.told[-1:])[0]))
 
     @classmethod
-    def for_averages(cls, values: Array, scale: Scale | None = None) -> Self:
+    def for_averages(cls, values: Array, extent: Extent | None = None) -> Self:
         """Affine, so that it commutes with averaging.
 
-        Without a `scale`, a value so bad that the others would round to one is taken as diverged,
+        Without an `extent`, a value so bad that the others would round to one is taken as diverged,
         and as their worst.
         """
         low, high = np.quantile(values, [0.25, 1.0], method="higher")
         floor = low - (high - low) / _RESOLUTION if high > low else -np.inf
-        floor = scale.floor if scale else floor
+        floor = extent.floor if extent else floor
         bent = values.clip(values[values >= floor].min()) - high
         return cls._through(values, bent, np.ones_like(values), floor)
 

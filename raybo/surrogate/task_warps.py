@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from raybo.core.history import Observation
 from raybo.model.isolation import array
-from raybo.model.warp import Scale, Warp
+from raybo.model.warp import Extent, Warp
 from raybo.space.parameters import Array, Mask
 from raybo.surrogate.evidence import Evidence
 from raybo.surrogate.layout import Layout
@@ -30,10 +30,10 @@ class TaskWarper(Warper):
 
     def sifted(self, evidence: Evidence) -> Evidence:
         told, rows = self._read(evidence.seen)
-        usual, diverged = self._scale(told, rows), np.zeros(len(told), dtype=bool)
+        usual, diverged = self._extent(told, rows), np.zeros(len(told), dtype=bool)
         for task in self._tasks(rows):
-            own = self._scale(told[task], rows[task])
-            wider = Scale(min(own.median, usual.median), max(own.unit, usual.unit))
+            own = self._extent(told[task], rows[task])
+            wider = Extent(min(own.median, usual.median), max(own.unit, usual.unit))
             diverged[task] = told[task] < wider.floor
         runs = {evidence.seen[index].run for index in np.flatnonzero(diverged)}
         return replace(
@@ -48,7 +48,7 @@ class TaskWarper(Warper):
         told, rows = self._read(seen)
         leading = next(task for task in self._tasks(rows) if task[told.argmax()])
         among = leading | (np.ptp(told[leading]) == 0)
-        return WARPS[name](told, replace(self._scale(told[among], rows[among]), worst=-math.inf))
+        return WARPS[name](told, replace(self._extent(told[among], rows[among]), worst=-math.inf))
 
     def admits(self, warp: Warp, seen: Sequence[Observation]) -> bool:
         """Whether the narrowest task keeps about as much width as it has unwarped.
@@ -76,8 +76,8 @@ class TaskWarper(Warper):
         labels = np.unique(tasks, axis=0, return_inverse=True)[1]
         return (labels == label for label in range(labels.max() + 1))
 
-    def _scale(self, told: Array, rows: Array) -> Scale:
-        return Scale.of(told[self._covering(told, rows)])
+    def _extent(self, told: Array, rows: Array) -> Extent:
+        return Extent.of(told[self._covering(told, rows)])
 
     def _covering(self, told: Array, rows: Array) -> NDArray[np.intp]:
         """The best result in each cell of a grid, so that a crowd counts once."""

@@ -25,7 +25,7 @@ WARPS: dict[str, Callable[..., Warp]] = {
     "curves": Warp.for_curves,
     "mild_curves": partial(Warp.for_curves, ranked=0.7, flat=0.75, knee=0.3, unit=0.85),
 }
-"""Each makes a warp from the scores so far. All but those of curves take a `Scale` too."""
+"""Each makes a warp from the scores so far. All but those of curves take an `Extent` too."""
 
 
 class Warper:
