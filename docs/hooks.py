@@ -18,6 +18,7 @@ EXAMPLE = re.compile(r"\]\(\.\./(examples/[\w/.]+)\)")
 FORMULA = re.compile(r'(<(span|div) class="arithmatex">)\\[(\[](.*?)\\[)\]](?=</\2>)', re.DOTALL)
 CODE = re.compile(r"`(\w+)`")
 DOCUMENTED = re.compile(r"^::: (\S+)$", re.MULTILINE)
+TABLE_ROW = re.compile(r"^\|.*\n", re.MULTILINE)
 UNSIGNED = {
     "Best", "FrontMember", "Imported", "Job", "Recommendation", "Result", "RunningTrial",
     "Surrogate", "TradeOff", "Trial", "Update", "StopStudy", "maximize",
@@ -39,6 +40,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 def on_page_markdown(markdown: str, **_: object) -> str:
     markdown = EXAMPLE.sub(r"](\1.md)", markdown)
     members = public_members(markdown)
+    if DOCUMENTED.search(markdown):  # on the site, its sections and contents repeat that table
+        markdown = TABLE_ROW.sub("", markdown)
     return DOCUMENTED.sub(lambda line: reference(line[1], members), markdown)
 
 
