@@ -134,7 +134,7 @@ def report_by_function(results: Results, tuners: Sequence[str], problems: Sequen
     print_table("Mean log10 regret, one at a time", header, rows, doc="functions", keys=3)
 
 
-def report_in_flight(results: Results, tuners: Sequence[str]) -> None:
+def report_in_flight(results: Results) -> None:
     """What raybo loses on the standard functions when 8 trials run at once."""
     rows = []
     for values, noisy in (("noisy", True), ("exact", False)):
@@ -147,13 +147,15 @@ def report_in_flight(results: Results, tuners: Sequence[str]) -> None:
     header = ["values", "measure", "one at a time", "8 at a time", "regret, times as large"]
     print_table("raybo's mean log10 regret", header, rows, doc="running", keys=2)
 
+
+def report_pending(results: Results, tuners: Sequence[str]) -> None:
     rows = []
     for tuner in tuners:
         if tuner == "raybo" or tuner.startswith("raybo:pending="):
             *means, cpu = (estimate(results, k, tuner, [*STANDARD], 8) for k in (*KEYS, "seconds"))
             name = f'`"{tuner.partition("=")[2] or "constant_liar"}"`'
             rows.append([name, *(f"{mean:.2f}" for mean in means), f"{cpu.mean:.1f}"])
-    if rows:
+    if len(rows) > 1:
         header = ["`pending`", *KEYS, "CPU seconds a study"]
         print_table("Mean log10 regret, 8 running", header, rows, doc="pending")
 
@@ -172,5 +174,8 @@ def main() -> None:
         report(results, tuners, problems, running)
     if 1 in args.running:
         report_by_function(results, tuners, problems)
+    # These compare runs, so the manual must not get one side without the other.
+    if {1, 8} <= set(args.running):
+        report_in_flight(results)
     if 8 in args.running:
-        report_in_flight(results, tuners)
+        report_pending(results, tuners)

@@ -1,10 +1,13 @@
 import re
+import sys
 
 import pytest
 
 from benchmarks.__main__ import BENCHMARKS, listing
 from benchmarks.harness import manual
+from benchmarks.harness.cells import Cell, Store
 from benchmarks.harness.summary import print_table
+from benchmarks.points import functions
 
 PAGE = """Before.
 
@@ -53,3 +56,23 @@ def test_every_benchmark_is_listed_and_every_marked_table_has_one():
     assert len(names) == len(set(names)) == pages.count("<!-- end of table -->")
     for name in names:
         assert '"' + name.rstrip("0123456789") in "".join(sources.values())
+
+
+@pytest.mark.parametrize(
+    ("options", "tables"),
+    [
+        ("--running 1 8 --tuners raybo", {"functions", "running"}),
+        ("--running 8 --tuners raybo raybo:pending=joint", {"pending"}),
+    ],
+)
+def test_a_comparison_is_never_written_from_one_of_its_sides(
+    tmp_path, monkeypatch, options, tables
+):
+    store, offered = Store(tmp_path / "functions"), []
+    for tuner, running in [("raybo", 1), ("raybo", 8), ("raybo:pending=joint", 8)]:
+        for problem in functions.STANDARD:
+            store.add(Cell(tuner, problem, running, 0), {"best": -1, "pick": -2, "seconds": 1})
+    monkeypatch.setattr(sys, "argv", ["", "--report", "--out", str(tmp_path), *options.split()])
+    monkeypatch.setattr(manual, "_offered", offered)
+    functions.main()
+    assert {table.name for table in offered} == tables
